@@ -1,0 +1,1 @@
+"""From a feeder and an interval to certified envelopes."""

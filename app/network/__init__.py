@@ -1,0 +1,1 @@
+"""Feeder and state documents, their checks, the compiled tree and AC power flow."""

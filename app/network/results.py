@@ -1,0 +1,106 @@
+"""The result of one interval."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.network.feeder import Feeder
+from app.network.fields import Engine, Policy, Safety
+
+Status = Literal["ok", "base_violation", "firm_reduced", "failed"]
+LimitKind = Literal["voltage", "transformer", "line", "connection_max", "override", "failure"]
+
+
+class LimitedBy(BaseModel):
+    """What keeps an envelope from being larger."""
+
+    model_config = ConfigDict(frozen=True)
+
+    kind: LimitKind
+    element: str | None = Field(description="The node, line or connection.")
+    phase: Literal["a", "b", "c", "n"] | None = Field(
+        None, description="Unbalanced feeders only.", exclude_if=lambda phase: phase is None
+    )
+
+
+class Fallback(BaseModel):
+    """An engine that did not answer."""
+
+    engine: Engine
+    reason: str
+
+
+class Certificate(BaseModel):
+    """AC power flow's extremes over the worst uses; null where it has no solution."""
+
+    safe: bool
+    voltage_min_pu: float | None
+    voltage_max_pu: float | None
+    head_kva: float | None
+    line_loading_max: float | None = Field(description="1 is a line's rating; 0 if none has one.")
+
+
+class IntervalSummary(BaseModel):
+    """An interval's result without its envelopes."""
+
+    start: datetime
+    duration_s: int
+    status: Status
+    engine: Engine | None = Field(description="The engine that answered; null if none did.")
+    policy: Policy
+    safety: Safety
+    fallbacks: list[Fallback]
+    import_total_kw: float
+    export_total_kw: float
+    import_jain_index: float | None = Field(description="1 is equal shares; null if all are zero.")
+    export_jain_index: float | None = Field(description="1 is equal shares; null if all are zero.")
+    import_zero_count: int
+    export_zero_count: int
+    violations: list[LimitedBy] = Field(
+        description="The limits that the base case breaks, worst first, at most ten."
+    )
+    certificate: Certificate
+
+
+class Envelope(BaseModel):
+    """What one connection may import and export."""
+
+    connection: str
+    node: str
+    import_kw: float
+    export_kw: float
+    import_limited_by: LimitedBy
+    export_limited_by: LimitedBy
+
+
+class IntervalResult(IntervalSummary):
+    """An interval's result."""
+
+    envelopes: list[Envelope]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An interval's result in columns, each in the order of `Feeder.participants`."""
+
+    summary: IntervalSummary
+    import_w: list[int]
+    export_w: list[int]
+    import_limited_by: list[LimitedBy]
+    export_limited_by: list[LimitedBy]
+
+    def result(self, feeder: Feeder) -> IntervalResult:
+        envelopes = [
+            Envelope(
+                connection=connection.id,
+                node=connection.node,
+                import_kw=self.import_w[index] / 1000,
+                export_kw=self.export_w[index] / 1000,
+                import_limited_by=self.import_limited_by[index],
+                export_limited_by=self.export_limited_by[index],
+            )
+            for index, connection in enumerate(feeder.participants)
+        ]
+        return IntervalResult(**dict(self.summary), envelopes=envelopes)

@@ -1,0 +1,40 @@
+"""The state document: measurements or forecasts, interval by interval."""
+
+from datetime import datetime, timedelta
+
+from pydantic import Field
+
+from app.network.fields import (
+    CONNECTIONS_MAX,
+    INTERVALS_MAX,
+    CalculationOverride,
+    Document,
+    Load,
+    Number,
+    PerUnitVoltage,
+    Seconds,
+    Time,
+)
+
+
+class Interval(Document):
+    """The base loads and source voltage over `[start, start + duration_s)`."""
+
+    start: Time
+    duration_s: Seconds = 900
+    source_voltage_pu: PerUnitVoltage = 1.0
+    source_voltage_error_pu: Number = Field(
+        0.0, ge=0, le=0.2, description="The envelopes hold within plus or minus this."
+    )
+    loads: dict[str, Load] = Field({}, max_length=CONNECTIONS_MAX, description="By connection id.")
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(seconds=self.duration_s)
+
+
+class State(Document):
+    """Intervals that do not overlap, in any order."""
+
+    intervals: list[Interval] = Field(min_length=1, max_length=INTERVALS_MAX)
+    calculation: CalculationOverride | None = None
