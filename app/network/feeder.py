@@ -56,6 +56,11 @@ class Line(Document):
     def name(self) -> str:
         return self.id or f"{self.from_node}-{self.to_node}"
 
+    @property
+    def impedance_ohm(self) -> complex:
+        """The positive sequence, of a checked line that is not given by matrices."""
+        return complex(self.r_ohm or 0, self.x_ohm or 0)
+
 
 class Earth(Document):
     """An impedance from a node's neutral to earth, on a four-wire feeder."""

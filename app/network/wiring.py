@@ -6,7 +6,7 @@ import numpy as np
 
 from app.network.faults import Fault, listed, pointer, quoted
 from app.network.feeder import Feeder, Line
-from app.network.fields import UNBALANCED_CONNECTION_PHASES_MAX, UNBALANCED_LINES_MAX
+from app.network.fields import UNBALANCED_CONNECTION_PHASES_MAX, UNBALANCED_LINES_BY_PHASES_MAX
 from app.network.topology import Topology
 
 CONDUCTORS = "abcn"
@@ -48,6 +48,7 @@ def field_faults(feeder: Feeder) -> Iterator[Fault]:
 
 def conductor_faults(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
     """Lines, connections and earths that use a conductor which does not reach them."""
+    yield from _resonant_lines(feeder, topology)
     if feeder.model != "unbalanced":
         return
     present = conductors_at_nodes(feeder, topology)
@@ -74,7 +75,11 @@ def conductor_faults(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
             )
     for position, earth in enumerate(feeder.earths):
         earthed = topology.index_of.get(earth.node)
-        if earthed is None or "n" not in present[earthed]:
+        if earthed == 0:
+            yield Fault(
+                pointer("earths", position, "node"), "the source is solidly earthed already"
+            )
+        elif earthed is None or "n" not in present[earthed]:
             detail = f"no neutral conductor reaches node {quoted(earth.node)}"
             yield Fault(pointer("earths", position, "node"), detail)
 
@@ -93,6 +98,16 @@ def warnings(feeder: Feeder) -> Iterator[Fault]:
             f"lines {listed([feeder.lines[position].name for position in guessed])} lack r0_ohm or "
             "x0_ohm: the positive sequence stands in, which understates a cable's unbalance",
         )
+
+
+def _resonant_lines(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
+    """A capacitor across an inductor can have any impedance, an infinite one included."""
+    for positions in topology.feeding_lines:
+        for position in positions if len(positions) > 1 else ():
+            line = feeder.lines[position]
+            if line.impedance_ohm.imag < 0:
+                detail = f"line {quoted(line.name)}: a parallel line's x_ohm cannot be negative"
+                yield Fault(pointer("lines", position, "x_ohm"), detail)
 
 
 def _line_faults(line: Line, unbalanced: bool) -> Iterator[tuple[str, str]]:
@@ -132,8 +147,9 @@ def _matrix_faults(line: Line, conductors: str) -> Iterator[tuple[str, str]]:
 
 def _size_faults(feeder: Feeder) -> Iterator[Fault]:
     phase_count = sum(len(connection.phases) for connection in feeder.connections)
+    size = len(feeder.lines) * phase_count
     for field, what, count, limit in (
-        ("lines", "lines", len(feeder.lines), UNBALANCED_LINES_MAX),
+        ("lines", "lines times connection phases", size, UNBALANCED_LINES_BY_PHASES_MAX),
         ("connections", "connection phases", phase_count, UNBALANCED_CONNECTION_PHASES_MAX),
     ):
         if count > limit:

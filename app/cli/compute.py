@@ -1,0 +1,42 @@
+"""`gridlace compute`: envelopes from two files, with no server."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from app.cli.case_files import FeederFile, StateFile, read_case
+from app.cli.tables import print_result, tracked
+from app.network.fields import CalculationOverride, Engine, Policy, Safety
+
+_DEFAULT = "the state's, else the feeder's"
+
+
+def compute(
+    feeder_file: FeederFile,
+    state_file: StateFile,
+    engine: Annotated[
+        Engine | None, typer.Option(help="The first engine to try.", show_default=_DEFAULT)
+    ] = None,
+    policy: Annotated[
+        Policy | None, typer.Option(help="How to share capacity.", show_default=_DEFAULT)
+    ] = None,
+    safety: Annotated[
+        Safety | None,
+        typer.Option(help="none: the engine's raw answer, for studies.", show_default=_DEFAULT),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
+) -> None:
+    """Compute the envelopes of a feeder and a state, with no server."""
+    feeder, state, calculator = read_case(feeder_file, state_file)
+    flags = CalculationOverride(engine=engine, policy=policy, safety=safety)
+    calculation = feeder.calculation.overridden_by(state.calculation).overridden_by(flags)
+    results = [
+        calculator.compute(interval, calculation).result(feeder)
+        for interval in tracked(state.intervals, "Computing")
+    ]
+    if as_json:
+        print(json.dumps({"intervals": [result.model_dump(mode="json") for result in results]}))
+    else:
+        for result in results:
+            print_result(result)

@@ -1,0 +1,180 @@
+"""A feeder's limits as rows `A x <= headroom` with `A >= 0`, held as a tree or as a matrix.
+
+Envelopes `x` have the shape (direction, connection), imports first, in kW.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from app.engines import matrix_rows, matrix_screen, tree_fill, tree_greedy, tree_rows, tree_screen
+from app.engines.limits import Limits, build_limits
+from app.network.balanced import compile_balanced
+from app.network.feeder import Feeder
+from app.network.grid import Box, Grid
+from app.network.kernels import Flags, Floats, Ints, Phasors
+from app.network.power_flow import new_flow
+
+# Limits searched times nodes, per assessment. Past it a tree's bounds stand in for the search:
+# they cost a fraction of a percent of capacity, and keep the time linear.
+_TREE_SEARCH_BUDGET = 100_000
+_TREE_SEARCHES_MIN = 4
+
+
+class Screening(NamedTuple):
+    """What is known of each limit's worst value without searching for it."""
+
+    likely: Floats
+    bounds: Floats
+    phasors: Phasors
+    # Where a search can improve on the bound.
+    loose: Flags
+
+
+class Tightest(NamedTuple):
+    """For each envelope: the row that stops it, and what that row lets it add (`FULL_KW` or more)."""
+
+    row: Ints
+    room_kw: Floats
+
+
+class Rows(Protocol):
+    grid: Grid
+    limits: Limits
+    searches_max: int
+
+    def charges(self, envelopes_kw: Floats) -> Floats:
+        """`A x`."""
+
+    def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
+        """The paper's Algorithm 1."""
+
+    def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
+        """Weighted max-min."""
+
+    def tightest(self, remaining: Floats) -> Tightest: ...
+
+    def forget(self) -> None:
+        """Drops the solutions kept as starting points, so that no interval depends on another."""
+
+    def screen(self, box: Box) -> Screening | None:
+        """None if a use has no power flow solution."""
+
+    def starts(self, box: Box, chosen: Ints) -> Floats:
+        """The use from which to search for each chosen limit's worst."""
+
+    def in_search_order(self, chosen: Ints) -> Ints:
+        """The chosen limits, with those that start alike side by side."""
+
+
+def build_rows(feeder: Feeder) -> Rows:
+    if feeder.model != "unbalanced":
+        return TreeRows(compile_balanced(feeder))
+    # Only this model needs scipy, which is slow to import.
+    from app.network.unbalanced import compile_unbalanced
+
+    return MatrixRows(compile_unbalanced(feeder))
+
+
+def _by_rank(grid: Grid) -> Ints:
+    # Rounded, so that equal paths summed in another order still tie.
+    return np.argsort(grid.path_resistance_ohm.round(10), kind="stable")
+
+
+class TreeRows:
+    def __init__(self, grid: Grid) -> None:
+        circuit = grid.circuit
+        self.grid = grid
+        self.limits = build_limits(grid)
+        self.searches_max = max(_TREE_SEARCH_BUDGET // len(circuit.parent), _TREE_SEARCHES_MIN)
+        resistance = tree_rows.path_sums(circuit.parent, 2 * circuit.line_impedance.real)
+        self.tree = tree_rows.Tree(circuit.parent, resistance, circuit.tap_port, _by_rank(grid))
+        self.forget()
+
+    def charges(self, envelopes_kw: Floats) -> Floats:
+        return np.array([tree_rows.charges(self.tree, side) for side in envelopes_kw]).ravel()
+
+    def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
+        sides = zip(headroom.reshape(2, 2, -1), bound_kw, strict=True)
+        return np.array([tree_greedy.greedy(self.tree, *side) for side in sides])
+
+    def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
+        sides = zip(headroom.reshape(2, 2, -1), bound_kw, weight, strict=True)
+        return np.array([tree_fill.fill(self.tree, *side) for side in sides])
+
+    def tightest(self, remaining: Floats) -> Tightest:
+        (import_row, import_kw), (export_row, export_kw) = (
+            tree_rows.tightest_rows(self.tree, side) for side in remaining.reshape(2, 2, -1)
+        )
+        rows = np.array([import_row, export_row + len(remaining) // 2])
+        return Tightest(rows, np.array([import_kw, export_kw]))
+
+    def forget(self) -> None:
+        self._flows = new_flow(self.grid.circuit), new_flow(self.grid.circuit)
+
+    def screen(self, box: Box) -> Screening | None:
+        solved, bounds, phasors, loose = tree_screen.screen(
+            self.grid.circuit, self.limits, box, *self._flows
+        )
+        return Screening(bounds, bounds, phasors, loose) if solved else None
+
+    def starts(self, box: Box, chosen: Ints) -> Floats:
+        # On heavy export a voltage can be lowest with everyone low; then the search starts there.
+        loaded, unloaded = (flow.voltage for flow in self._flows)
+        nodes = len(loaded)
+        sags_on_export = abs(unloaded[chosen % nodes]) < abs(loaded[chosen % nodes])
+        is_low = (chosen >= 2 * nodes) | ((chosen < nodes) & sags_on_export)
+        corners = np.array([tree_screen.corner(box, True), tree_screen.corner(box, False)])
+        uses: Floats = corners[is_low.astype(np.int64)]
+        return uses
+
+    def in_search_order(self, chosen: Ints) -> Ints:
+        return chosen
+
+
+class MatrixRows:
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.limits = build_limits(grid)
+        self.searches_max = len(self.limits.kind)
+        effects = matrix_rows.probe_effects(grid.circuit, len(grid.connections))
+        self.matrix = matrix_rows.charge_matrix(effects, self.limits)
+        self._corners = matrix_screen.find_corners(effects, self.limits, self.matrix)
+        by_rank = _by_rank(grid)
+        self._by_rank = np.column_stack([by_rank, by_rank + len(by_rank)]).ravel()
+        self._flow = new_flow(grid.circuit)
+        self.forget()
+
+    def charges(self, envelopes_kw: Floats) -> Floats:
+        return matrix_rows.charges(self.matrix, envelopes_kw.ravel())
+
+    def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
+        granted_kw = matrix_rows.greedy(
+            self.matrix, self.limits, self._by_rank, headroom, bound_kw.ravel()
+        )
+        return granted_kw.reshape(2, -1)
+
+    def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
+        granted_kw = matrix_rows.fill(self.matrix, headroom, bound_kw.ravel(), weight.ravel())
+        return granted_kw.reshape(2, -1)
+
+    def tightest(self, remaining: Floats) -> Tightest:
+        rows, room_kw = matrix_rows.tightest_rows(self.matrix, self.limits, remaining)
+        return Tightest(rows.reshape(2, -1), room_kw.reshape(2, -1))
+
+    def forget(self) -> None:
+        count = self._corners.voltage_corner_count
+        self._voltages = np.tile(self.grid.circuit.port_no_load, (count, 1))
+
+    def screen(self, box: Box) -> Screening | None:
+        solved, likely, bounds, phasors = matrix_screen.screen(
+            self.grid.circuit, self.limits, self._corners, box, self._flow, self._voltages
+        )
+        return Screening(likely, bounds, phasors, np.ones(len(bounds), bool)) if solved else None
+
+    def starts(self, box: Box, chosen: Ints) -> Floats:
+        is_high = self._corners.is_high[self._corners.of_limit[chosen]]
+        return np.where(is_high, box.high, box.low)
+
+    def in_search_order(self, chosen: Ints) -> Ints:
+        return chosen[np.argsort(self._corners.of_limit[chosen], kind="stable")]

@@ -1,0 +1,176 @@
+"""Bounds every limit of a balanced feeder over a box of uses, from two power flows.
+
+More load lowers every voltage, so everyone-high and everyone-low are usually the worst uses, with
+two exceptions. An exporting line's current peaks when the *others* import and pull its voltage
+down. And behind a mostly reactive path, the reactive losses of export can lower a voltage by more
+than its resistance raises it. Both are bounded from the lines' marginal losses.
+"""
+
+import math
+
+import numpy as np
+
+from app.engines.limits import HEAD, Limits, readings
+from app.engines.tree_rows import path_sums, subtree_sums
+from app.network.grid import Box
+from app.network.kernels import Flags, Floats, Ints, Phasors, kernel
+from app.network.power_flow import Circuit, Flow, magnitude, solve, squared
+
+# Covers the terms that the marginal losses leave out, which are of third order in the voltage drop.
+_LOSS_ALLOWANCE = 1.25
+# A lower voltage raises every current, which lowers it a little more.
+_FEEDBACK_ALLOWANCE = 1.1
+_EXACT = 1e-9
+
+
+@kernel
+def corner(box: Box, loaded: bool) -> Floats:
+    """Everyone high on the lowest source voltage, or the opposite."""
+    use = (box.high if loaded else box.low).copy()
+    use[-1] = box.low[-1] if loaded else box.high[-1]
+    return use
+
+
+@kernel
+def screen(
+    circuit: Circuit, limits: Limits, box: Box, high_flow: Flow, low_flow: Flow
+) -> tuple[bool, Floats, Phasors, Flags]:
+    """Whether both corners solve; each limit's bound and phasor; and which a search may lower."""
+    parent, nodes = circuit.parent, len(circuit.parent)
+    solved = solve(circuit, corner(box, True), box.reactive_kvar, high_flow)
+    solved &= solve(circuit, corner(box, False), box.reactive_kvar, low_flow)
+    values, phasors = readings(circuit, limits, high_flow.current, box.low[-1])
+    low_values, low_phasors = readings(circuit, limits, low_flow.current, box.high[-1])
+    loose = np.zeros(len(values), np.bool_)
+    if not solved:
+        return False, values, phasors, loose
+    for limit in range(2 * nodes, 4 * nodes):
+        values[limit], phasors[limit] = low_values[limit], low_phasors[limit]
+
+    high_v, low_v = high_flow.voltage, low_flow.voltage
+    high_s, high_loss = _line_powers(circuit, high_flow)
+    low_s, low_loss = _line_powers(circuit, low_flow)
+    width_kw = subtree_sums(parent, circuit.tap_port, box.high - box.low)
+    turn, at_low, on_average, pushing = _loss_rates(circuit, high_v, low_v, high_s, low_s)
+    rise = _extra_swing(circuit, width_kw, at_low, -1.0, _LOSS_ALLOWANCE)[0]
+    sag = _extra_swing(circuit, width_kw, on_average, -1.0, _LOSS_ALLOWANCE)[0]
+    by_others = _extra_swing(circuit, width_kw, pushing, 1.0, _FEEDBACK_ALLOWANCE)[1]
+    by_source = box.high[-1] ** 2 - box.low[-1] ** 2
+
+    for node in range(nodes):
+        high_u, low_u = squared(high_v[node]), squared(low_v[node])
+        least_u = high_u - sag[node]
+        if least_u <= 0:
+            return False, values, phasors, loose
+        mixed_u = max(low_u - by_others[node] - by_source * _FEEDBACK_ALLOWANCE, least_u)
+        _raise(values, phasors, node, -math.sqrt(least_u))
+        loose[2 * nodes + node] = _raise(
+            values, phasors, 2 * nodes + node, math.sqrt(low_u + rise[node])
+        )
+        is_head = limits.kind[nodes + node] == HEAD
+        least_v = 1.0 if is_head else math.sqrt(least_u)
+        span_kw = max(high_s[node].real - low_s[node].real, 0.0)
+        for limit, power, loss, own_u, worst_u in (
+            (nodes + node, high_s[node], high_loss[node], high_u, least_u),
+            (3 * nodes + node, -low_s[node], low_loss[node], low_u, mixed_u),
+        ):
+            if power.real >= 0:
+                # Apparent power is convex along the way in from the corner: check both ends.
+                extra = loss * max(own_u / worst_u - 1, 0.0) * _LOSS_ALLOWANCE
+                outer = (magnitude(power) + extra) / (1.0 if is_head else math.sqrt(worst_u))
+                way_kw = min(power.real, span_kw)
+                inward = complex(power.real - way_kw, abs(power.imag) + turn[node] * way_kw)
+                bound = max(outer, (magnitude(inward) + extra) / least_v)
+                loose[limit] = _raise(values, phasors, limit, bound)
+    return True, values, phasors, loose
+
+
+@kernel
+def _raise(values: Floats, phasors: Phasors, limit: int, bound: float) -> bool:
+    if bound <= values[limit] + _EXACT * abs(bound):
+        return False
+    size = magnitude(phasors[limit])
+    phasors[limit] = phasors[limit] * (abs(bound) / size) if size else bound
+    values[limit] = bound
+    return True
+
+
+@kernel
+def _line_powers(circuit: Circuit, flow: Flow) -> tuple[Phasors, Floats]:
+    """The power that each line delivers, and the size of the losses below it."""
+    current, loss = flow.current.copy(), np.zeros(len(flow.current))
+    power = np.empty_like(current)
+    for node in range(len(current) - 1, -1, -1):
+        power[node] = flow.voltage[node] * current[node].conjugate()
+        if node:
+            above = circuit.parent[node]
+            current[above] += current[node]
+            own_loss = magnitude(circuit.line_impedance[node]) * squared(current[node])
+            loss[above] += loss[node] + own_loss
+    return power, loss
+
+
+@kernel
+def _loss_rates(
+    circuit: Circuit, high_v: Phasors, low_v: Phasors, high_s: Phasors, low_s: Phasors
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Per line: the most kvar that a kW moves below it; then half the rate at which its squared
+    current grows with export at the low corner, with export on average, and with import on average.
+    """
+    nodes, impedance = len(high_v), circuit.line_impedance
+    # A series capacitor turns the losses' effect around, so then neither direction is harmless.
+    any_direction = impedance.imag.min() < 0
+    turn, at_low = np.zeros(nodes), np.zeros(nodes)
+    on_average, pushing = np.zeros(nodes), np.zeros(nodes)
+    for node in range(nodes - 1, 0, -1):
+        high_kw, low_kw = high_s[node].real, low_s[node].real
+        largest_kw = max(abs(high_kw), abs(low_kw))
+        reactive = max(abs(high_s[node].imag), abs(low_s[node].imag)) * turn[node]
+        inverse = _LOSS_ALLOWANCE / min(squared(high_v[node]), squared(low_v[node]))
+        mean_kw = (high_kw + low_kw) / 2
+        at_low[node] = max(reactive - low_kw, 0.0) * _LOSS_ALLOWANCE / squared(low_v[node])
+        on_average[node] = max(reactive - mean_kw, 0.0) * inverse
+        pushing[node] = max(reactive + mean_kw, 0.0) * inverse
+        if any_direction:
+            at_low[node] = on_average[node] = pushing[node] = (reactive + largest_kw) * inverse
+        own_turn = 2 * abs(impedance[node].imag) * largest_kw * inverse
+        turn[circuit.parent[node]] = max(turn[circuit.parent[node]], turn[node] + own_turn)
+    return turn, at_low, on_average, pushing
+
+
+@kernel
+def _extra_swing(
+    circuit: Circuit, width_kw: Floats, rate: Floats, resistive_sign: float, allowance: float
+) -> tuple[Floats, Floats]:
+    """How far uses can move each squared voltage: all of them, and those outside its subtree.
+
+    A use acts through the junction that it shares with the node: by that junction's path
+    resistance, with the given sign, and by the losses that it adds at `rate`.
+    """
+    parent: Ints = circuit.parent
+    nodes = len(parent)
+    resistance, reactance = circuit.line_impedance.real.copy(), np.abs(circuit.line_impedance.imag)
+    path_r, path_x = path_sums(parent, resistance), path_sums(parent, reactance)
+    slope = np.zeros(nodes)
+    for node in range(1, nodes):
+        above = parent[node]
+        gained = path_r[node] ** 2 + path_x[node] ** 2 - path_r[above] ** 2 - path_x[above] ** 2
+        slope[node] = slope[above] + resistive_sign * resistance[node] + gained * rate[node]
+    active, reactive = np.zeros(nodes), np.zeros(nodes)
+    own_kw, by_branch, everyone = width_kw.copy(), np.zeros(nodes), np.zeros(nodes)
+    for node in range(nodes - 1, 0, -1):
+        above = parent[node]
+        everyone[node] += 2 * allowance * max(own_kw[node], 0.0) * max(slope[node], 0.0)
+        own_kw[above] -= width_kw[node]
+        active[node] += 2 * resistance[node] * rate[node]
+        reactive[node] += 2 * reactance[node] * rate[node]
+        steepest = slope[above] + path_r[above] * active[node] + path_x[above] * reactive[node]
+        by_branch[node] = 2 * allowance * width_kw[node] * max(steepest, 0.0)
+        everyone[above] += by_branch[node]
+        active[above] = max(active[above], active[node])
+        reactive[above] = max(reactive[above], reactive[node])
+    outside = np.zeros(nodes)
+    for node in range(1, nodes):
+        outside[node] = max(everyone[parent[node]] - by_branch[node], 0.0)
+        everyone[node] += outside[node]
+    return everyone, outside

@@ -1,0 +1,77 @@
+"""A feeder compiled to arrays, and an interval as the range of uses on it."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from app.network.feeder import Connection, Feeder
+from app.network.fields import Load
+from app.network.kernels import Floats, Phasors
+from app.network.power_flow import Circuit
+from app.network.state import Interval
+
+Phase = Literal["a", "b", "c", "n"]
+
+_NO_LOAD = Load()
+
+
+class Probe(NamedTuple):
+    """A voltage or current that has a limit."""
+
+    kind: Literal["voltage", "line", "transformer"]
+    element: str
+    phase: Phase | None
+    # In kVA at nominal voltage; a voltage has the band instead. Infinite where no limit holds.
+    rating_kva: float
+
+
+@dataclass(frozen=True)
+class Grid:
+    feeder: Feeder
+    # Sorted by id, so that not even rounding depends on the order of the input.
+    connections: list[Connection]
+    circuit: Circuit
+    probes: list[Probe]
+    # The unit phasor of each probe's phase.
+    probe_heading: Phasors
+    path_resistance_ohm: Floats
+
+
+class Box(NamedTuple):
+    """Every use between `low` and `high`: kW by connection, then the source voltage."""
+
+    low: Floats
+    high: Floats
+    reactive_kvar: Floats
+
+    def widened(self, envelopes_kw: Floats) -> "Box":
+        """The uses that imports (row 0) and exports (row 1) add."""
+        low, high = self.low.copy(), self.high.copy()
+        high[:-1] += envelopes_kw[0]
+        low[:-1] -= envelopes_kw[1]
+        return Box(low, high, self.reactive_kvar)
+
+
+def sorted_connections(feeder: Feeder) -> list[Connection]:
+    return sorted(feeder.connections, key=lambda connection: connection.id)
+
+
+def base_box(grid: Grid, interval: Interval) -> Box:
+    """The uses with no envelope: the forecast and its error. The state must fit the feeder."""
+    active_kw, error_kw, reactive_kvar = [], [], []
+    given, counts_own_power = interval.loads.get, grid.feeder.counts_own_power
+    for connection in grid.connections:
+        load = given(connection.id) or connection.assumed_load or _NO_LOAD
+        reactive_kvar.append(load.q_kvar)
+        if not counts_own_power(connection):
+            active_kw.append(0.0)
+            error_kw.append(0.0)
+        elif load.p_kw is None:
+            raise ValueError("the state was not checked against this feeder")
+        else:
+            active_kw.append(load.p_kw)
+            error_kw.append(load.p_error_kw)
+    centre = np.array([*active_kw, interval.source_voltage_pu])
+    error = np.array([*error_kw, interval.source_voltage_error_pu])
+    return Box(centre - error, centre + error, np.array(reactive_kvar, dtype=np.float64))
