@@ -1,0 +1,1 @@
+"""A private Postgres in the data folder, for when no database is given."""

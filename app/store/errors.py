@@ -1,0 +1,11 @@
+"""Why the store refuses a request that is well formed."""
+
+from app.network.faults import GridlaceError
+
+
+class NotFoundError(GridlaceError):
+    """No such thing is stored, or it is retired."""
+
+
+class ConflictError(GridlaceError):
+    """The request contradicts what is stored."""

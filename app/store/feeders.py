@@ -1,0 +1,149 @@
+"""Feeders and their versions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import Connection, Row, Select, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.network.faults import Fault, quoted
+from app.network.feeder import Feeder
+from app.resources import FeederSummary, FeederVersion, StoredFeeder, Withdrawal
+from app.store import runs, timeline
+from app.store.database import copy_rows
+from app.store.errors import NotFoundError
+from app.store.tables import feeder_versions, feeders, participants
+
+
+def put(
+    db: Connection, feeder_id: str, feeder: Feeder, warnings: Sequence[Fault], now: datetime
+) -> StoredFeeder:
+    """Stores a checked feeder as a new version, unless it is in service just so."""
+    db.execute(
+        insert(feeders).values(id=feeder_id, version=0, last_rank=0).on_conflict_do_nothing()
+    )
+    text = _text(feeder)
+    head = lock(db, feeder_id)
+    in_service = head.version > 0 and head.retired_at is None
+    changed = not in_service or _text(document(db, feeder_id, head.version)) != text
+    run_ids: list[int] = []
+    if changed:
+        version = head.version + 1
+        _add_version(db, feeder_id, version, feeder, warnings)
+        # What was certified on the old version says nothing about the new one.
+        state_ids = timeline.blank_unended(db, feeder_id, now)
+        run_ids = runs.compute_again(db, feeder_id, version, state_ids)
+    summary = db.execute(_summaries().where(feeders.c.id == feeder_id)).one()
+    return StoredFeeder(**summary._asdict(), changed=changed, runs=run_ids)
+
+
+def retire(db: Connection, feeder_id: str, now: datetime) -> None:
+    if lock(db, feeder_id).retired_at is None:
+        db.execute(update(feeders).where(feeders.c.id == feeder_id).values(retired_at=now))
+        runs.supersede_unfinished(db, feeder_id, now)
+        timeline.withdraw(db, feeder_id, now.replace(microsecond=0), None)
+
+
+def withdraw(db: Connection, feeder_id: str, start: datetime, end: datetime | None) -> Withdrawal:
+    lock(db, feeder_id)
+    count = timeline.withdraw(db, feeder_id, start, end)
+    return Withdrawal(feeder=feeder_id, start=start, end=end, interval_count=count)
+
+
+def lock(db: Connection, feeder_id: str) -> Row[Any]:
+    """The feeder's row, held until the transaction ends."""
+    return _head(db, feeder_id, select(feeders).with_for_update(key_share=True))
+
+
+def version_in_service(db: Connection, feeder_id: str) -> int:
+    head = _head(db, feeder_id, select(feeders))
+    if head.retired_at is not None:
+        raise NotFoundError(
+            f"feeder {quoted(feeder_id)} was retired at version {head.version}; "
+            "a PUT returns it to service"
+        )
+    return int(head.version)
+
+
+def document(db: Connection, feeder_id: str, version: int) -> Feeder:
+    stored = db.execute(
+        select(feeder_versions.c.document).filter_by(feeder_id=feeder_id, version=version)
+    ).scalar_one()
+    return Feeder.model_validate_json(stored)
+
+
+def read(db: Connection, feeder_id: str, version: int | None) -> FeederVersion:
+    version = version or version_in_service(db, feeder_id)
+    summary = db.execute(_summaries(version).where(feeders.c.id == feeder_id)).one_or_none()
+    if summary is None:
+        raise NotFoundError(f"there is no version {version} of feeder {quoted(feeder_id)}")
+    return FeederVersion(**dict(document(db, feeder_id, version)) | summary._asdict())
+
+
+def page(db: Connection, retired: bool, after: str | None, limit: int) -> list[FeederSummary]:
+    rows = db.execute(
+        _summaries()
+        .where(feeders.c.retired_at.is_not(None) == retired, feeders.c.id > (after or ""))
+        .order_by(feeders.c.id)
+        .limit(limit)
+    )
+    return [FeederSummary(**row._asdict()) for row in rows]
+
+
+def _head(db: Connection, feeder_id: str, query: Select[Any]) -> Row[Any]:
+    head = db.execute(query.where(feeders.c.id == feeder_id)).one_or_none()
+    if head is None:
+        raise NotFoundError(f"there is no feeder {quoted(feeder_id)}")
+    return head
+
+
+def _summaries(version: int | None = None) -> Select[Any]:
+    stored = feeder_versions.c
+    return (
+        select(feeders.c.id, feeders.c.retired_at)
+        .add_columns(*stored["version", "model", "basis", "connection_count"])
+        .add_columns(stored.stored_at, stored.warnings)
+        .join_from(feeders, feeder_versions)
+        .where(stored.version == (version or feeders.c.version))
+    )
+
+
+def _add_version(
+    db: Connection, feeder_id: str, version: int, feeder: Feeder, warnings: Sequence[Fault]
+) -> None:
+    db.execute(
+        update(feeders).where(feeders.c.id == feeder_id).values(version=version, retired_at=None)
+    )
+    db.execute(
+        insert(feeder_versions).values(
+            feeder_id=feeder_id,
+            version=version,
+            document=_text(feeder),
+            model=feeder.model,
+            basis=feeder.basis,
+            connection_count=len(feeder.connections),
+            warnings=[asdict(warning) for warning in warnings],
+        )
+    )
+    rows = (
+        (
+            *(feeder_id, version, each.id, slot, each.node, each.aggregator),
+            *(_whole_watts(each.import_firm_kw), _whole_watts(each.export_firm_kw)),
+        )
+        for slot, each in enumerate(feeder.participants)
+    )
+    copy_rows(db, participants, rows)
+
+
+def _text(feeder: Feeder) -> str:
+    # Defaults are written out, so that a later release's cannot change its meaning.
+    return feeder.model_dump_json(exclude_none=True)
+
+
+def _whole_watts(power_kw: float) -> int:
+    # In decimal, because 1.001 * 1000 is just under 1001 in binary.
+    return math.floor(Decimal(str(power_kw)) * 1000)

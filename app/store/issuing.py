@@ -1,0 +1,141 @@
+"""A worker's transactions: taking up a run, then issuing or failing it, exactly once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from sqlalchemy import Connection, select, update
+
+from app.network.faults import Fault
+from app.network.results import IntervalSummary, Outcome
+from app.store import counters, feeders, runs, tables, timeline
+from app.store.database import copy_rows
+from app.store.precedence import Segment
+from app.store.tables import envelopes, run_intervals, states
+
+_RUN = tables.runs.c
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What a worker is to compute."""
+
+    run_id: int
+    feeder_id: str
+    feeder_version: int
+    state_id: int
+    attempt: int
+    claims: list[Segment]
+    # Empty where later states or withdrawals have already taken all of its time.
+    interval_starts: frozenset[datetime]
+
+
+def take_up(db: Connection, run_id: int) -> Assignment | None:
+    """Marks the run as running; None if it has ended."""
+    run = db.execute(
+        update(tables.runs)
+        .where(_RUN.id == run_id, runs.UNFINISHED)
+        .values(status="running", attempts=_RUN.attempts + 1)
+        .returning(tables.runs)
+    ).one_or_none()
+    if run is None:
+        return None
+    rank, starts, ends = db.execute(
+        select(*states.c["rank", "interval_starts", "interval_ends"]).filter_by(id=run.state_id)
+    ).one()
+    claims = [
+        Segment(start, end, rank, run.state_id, run_id, interval_start=start)
+        for start, end in zip(starts, ends, strict=True)
+    ]
+    open_starts = {piece.interval_start for piece in timeline.plan(db, run.feeder_id, claims).won}
+    # A state's own run reports on every interval; a later one computes only what it can serve.
+    whole = bool(open_starts) and run.cause == "state"
+    wanted = frozenset(start for start in starts if whole or start in open_starts)
+    return Assignment(
+        run_id, run.feeder_id, run.feeder_version, run.state_id, run.attempts, claims, wanted
+    )
+
+
+def hand_back(db: Connection, assignment: Assignment) -> None:
+    """Queues the run again without counting the attempt."""
+    db.execute(
+        update(tables.runs)
+        .where(_RUN.id == assignment.run_id, runs.UNFINISHED)
+        .values(status="queued", attempts=assignment.attempt - 1)
+    )
+
+
+def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -> bool:
+    """Serves the outcomes wherever nothing accepted later holds the time.
+
+    Returns False, having stored nothing, if the assignment is out of date. So does `fail`.
+    """
+    if not _lock_if_still_due(db, assignment):
+        return False
+    run_id, feeder_id = assignment.run_id, assignment.feeder_id
+    change = timeline.plan(db, feeder_id, assignment.claims)
+    outcome_at = {outcome.summary.start: outcome for outcome in outcomes}
+    served = sorted({piece.interval_start for piece in change.won if piece.interval_start})
+    if outcomes:
+        _record(db, assignment, [outcome.summary for outcome in outcomes])
+        copy_rows(db, envelopes, (row for at in served for row in _rows(run_id, outcome_at[at])))
+    moment = timeline.publish(db, feeder_id, change)
+    runs.finish(db, run_id, "issued" if served else "superseded", moment)
+    return True
+
+
+def fail(db: Connection, assignment: Assignment, errors: Sequence[Fault]) -> bool:
+    """Ends the run and blanks its time: older envelopes rest on a state now known to be stale."""
+    if not _lock_if_still_due(db, assignment):
+        return False
+    blanks = [replace(claim, run_id=None) for claim in assignment.claims]
+    change = timeline.plan(db, assignment.feeder_id, blanks)
+    moment = timeline.publish(db, assignment.feeder_id, change)
+    runs.finish(db, assignment.run_id, "failed", moment, errors)
+    return True
+
+
+def _lock_if_still_due(db: Connection, assignment: Assignment) -> bool:
+    """False if another worker has ended the run, or its feeder has changed meanwhile."""
+    feeders.lock(db, assignment.feeder_id)
+    version = db.scalar(
+        select(_RUN.feeder_version).where(_RUN.id == assignment.run_id, runs.UNFINISHED)
+    )
+    return bool(version == assignment.feeder_version)
+
+
+def _record(db: Connection, assignment: Assignment, summaries: list[IntervalSummary]) -> None:
+    run_id = assignment.run_id
+    rows = (
+        (run_id, each.start, each.certificate.safe, each.model_dump_json()) for each in summaries
+    )
+    copy_rows(db, run_intervals, rows)
+    db.execute(
+        update(tables.runs)
+        .where(_RUN.id == run_id)
+        .values(interval_count=len(summaries), safety=summaries[0].safety)
+    )
+    counters.add(db, assignment.feeder_id, (event for each in summaries for event in _events(each)))
+
+
+def _events(summary: IntervalSummary) -> Iterator[counters.Event]:
+    yield "intervals", summary.status
+    if summary.engine is not None:
+        yield "answers", summary.engine
+    if not summary.certificate.safe:
+        yield "unsafe_intervals", summary.status
+    for fallback in summary.fallbacks:
+        yield "fallbacks", fallback.engine
+
+
+def _rows(run_id: int, outcome: Outcome) -> Iterator[tuple[object, ...]]:
+    start = outcome.summary.start.isoformat()
+    limits = (outcome.import_limited_by, outcome.export_limited_by)
+    columns = zip(outcome.import_w, outcome.export_w, *limits, strict=True)
+    for slot, (import_w, export_w, on_import, on_export) in enumerate(columns):
+        yield (
+            *(run_id, start, import_w, export_w, slot),
+            *(on_import.kind, on_export.kind),
+            *(on_import.element, on_export.element),
+            *(on_import.phase, on_export.phase),
+        )

@@ -1,0 +1,62 @@
+"""Which state holds each stretch of a feeder's time. No SQL and no clock."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+FOREVER = datetime(9999, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A claim on `[starts_at, ends_at)`, ranked by the order of acceptance.
+
+    With a run, it serves that run's envelopes for the interval at `interval_start`. With only a
+    state it is blank: nothing is served until that state is computed again. With neither it is a
+    withdrawal, which is kept so that it also beats earlier states that finish later.
+    """
+
+    starts_at: datetime
+    ends_at: datetime
+    rank: int
+    state_id: int | None = None
+    run_id: int | None = None
+    interval_start: datetime | None = None
+
+    def beats(self, other: "Segment") -> bool:
+        return (self.rank, self.run_id is not None) > (other.rank, other.run_id is not None)
+
+
+@dataclass(frozen=True)
+class Change:
+    """Segments are never edited: one that is trimmed is closed, and what is left of it is kept."""
+
+    closed: list[Segment]
+    kept: list[Segment]
+    won: list[Segment]
+
+
+def overlay(current: Sequence[Segment], claims: Sequence[Segment]) -> Change:
+    """Lays the claims of one run or withdrawal over `current`. Each is in order and disjoint."""
+    stronger = [segment for segment in current if not claims[0].beats(segment)]
+    won = [piece for claim in claims for piece in _outside(claim, stronger)]
+    change = Change([], [], won)
+    for segment in current:
+        pieces = list(_outside(segment, won))
+        if pieces != [segment]:
+            change.closed.append(segment)
+            change.kept.extend(pieces)
+    return change
+
+
+def _outside(segment: Segment, holes: Sequence[Segment]) -> Iterator[Segment]:
+    start = segment.starts_at
+    index = bisect_right(holes, start, key=lambda hole: hole.ends_at)
+    while index < len(holes) and holes[index].starts_at < segment.ends_at:
+        if start < holes[index].starts_at:
+            yield replace(segment, starts_at=start, ends_at=holes[index].starts_at)
+        start = holes[index].ends_at
+        index += 1
+    if start < segment.ends_at:
+        yield replace(segment, starts_at=start)

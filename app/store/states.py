@@ -1,0 +1,83 @@
+"""Accepting states, and reading them back."""
+
+import zlib
+
+from sqlalchemy import Connection, Engine, func, insert, select
+
+from app.network.checks import check_state
+from app.network.faults import DocumentError, Fault, quoted
+from app.network.reading import read_json, validate
+from app.network.state import State
+from app.resources import Run
+from app.store import feeders, runs, tables, timeline
+from app.store.errors import ConflictError
+from app.store.partitions import month_of
+from app.store.tables import states
+
+# Each month is a table of envelopes, so one state must not be able to ask for thousands.
+MONTHS_MAX = 120
+
+
+def accept(engine: Engine, feeder_id: str, body: bytes, idempotency_key: str | None = None) -> Run:
+    """Checks a state, then stores it with its run and its job in one transaction."""
+    state = None
+    while True:
+        with engine.connect() as db:
+            # Ahead of the checks: what was accepted once stays so, however the feeder changes.
+            if earlier := _earlier_run(db, feeder_id, body, idempotency_key):
+                return earlier
+            version = feeders.version_in_service(db, feeder_id)
+            feeder = feeders.document(db, feeder_id, version)
+        # The slow part holds neither a connection nor the lock.
+        state = state or _read(body)
+        check_state(feeder, state)
+        body_zlib = zlib.compress(body, level=1)
+        with engine.begin() as db:
+            head = feeders.lock(db, feeder_id)
+            if earlier := _earlier_run(db, feeder_id, body, idempotency_key):
+                return earlier
+            if head.version == version and head.retired_at is None:
+                state_id = _insert(db, feeder_id, state, body_zlib, idempotency_key)
+                return runs.create(db, feeder_id, version, state_id, "state")
+
+
+def stored_body(db: Connection, state_id: int) -> bytes:
+    """The bytes that were posted."""
+    query = select(states.c.body_zlib).where(states.c.id == state_id)
+    return zlib.decompress(db.execute(query).scalar_one())
+
+
+def _read(body: bytes) -> State:
+    state = validate(State, read_json(body))
+    months = len({month_of(interval.start) for interval in state.intervals})
+    if months > MONTHS_MAX:
+        detail = f"intervals start in {months} different months and the limit is {MONTHS_MAX}"
+        raise DocumentError([Fault("/intervals", detail)])
+    return state
+
+
+def _insert(
+    db: Connection, feeder_id: str, state: State, body_zlib: bytes, idempotency_key: str | None
+) -> int:
+    row = {
+        "feeder_id": feeder_id,
+        "rank": timeline.next_rank(db, feeder_id),
+        "interval_starts": sorted(interval.start for interval in state.intervals),
+        "interval_ends": sorted(interval.end for interval in state.intervals),
+        "body_zlib": body_zlib,
+        "idempotency_key": idempotency_key,
+    }
+    return int(db.execute(insert(states).returning(states.c.id), row).scalar_one())
+
+
+def _earlier_run(db: Connection, feeder_id: str, body: bytes, key: str | None) -> Run | None:
+    if key is None:
+        return None
+    state_id = db.scalar(select(states.c.id).filter_by(feeder_id=feeder_id, idempotency_key=key))
+    if state_id is None:
+        return None
+    earlier_body = stored_body(db, state_id)
+    if earlier_body != body and read_json(earlier_body) != read_json(body):
+        raise ConflictError(f"Idempotency-Key {quoted(key)} was already used for another state")
+    first = select(func.min(tables.runs.c.id)).where(tables.runs.c.state_id == state_id)
+    return runs.read(db, db.execute(first).scalar_one())

@@ -1,0 +1,81 @@
+"""A feeder's segments in the database. Whoever changes them holds the feeder's lock."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from datetime import datetime, timedelta
+
+from sqlalchemy import ARRAY, Connection, any_, func, insert, literal, select, update
+
+from app.store.precedence import FOREVER, Change, Segment, overlay
+from app.store.tables import feeders, segments
+
+_COLUMNS = [segments.c[field.name] for field in fields(Segment)]
+
+
+def plan(db: Connection, feeder_id: str, claims: Sequence[Segment]) -> Change:
+    return overlay(_current(db, feeder_id, claims[0].starts_at, claims[-1].ends_at), claims)
+
+
+def publish(db: Connection, feeder_id: str, change: Change) -> datetime:
+    """Makes the change, and returns the moment from which `as_of` shows it.
+
+    Readers see it at the commit, so call this as late in the transaction as can be.
+    """
+    moment: datetime = db.execute(
+        update(feeders)
+        .where(feeders.c.id == feeder_id)
+        .values(
+            changed_at=func.greatest(
+                func.clock_timestamp(), feeders.c.changed_at + timedelta(microseconds=1)
+            )
+        )
+        .returning(feeders.c.changed_at)
+    ).scalar_one()
+    if ends := [segment.ends_at for segment in change.closed]:
+        db.execute(
+            update(segments)
+            .where(segments.c.feeder_id == feeder_id, segments.c.served_until.is_(None))
+            .where(segments.c.ends_at == any_(literal(ends, ARRAY(segments.c.ends_at.type))))
+            .values(served_until=moment)
+        )
+    if opened := change.kept + change.won:
+        shared = {"feeder_id": feeder_id, "served_from": moment}
+        db.execute(insert(segments), [vars(segment) | shared for segment in opened])
+    return moment
+
+
+def next_rank(db: Connection, feeder_id: str) -> int:
+    rank: int = db.execute(
+        update(feeders)
+        .where(feeders.c.id == feeder_id)
+        .values(last_rank=feeders.c.last_rank + 1)
+        .returning(feeders.c.last_rank)
+    ).scalar_one()
+    return rank
+
+
+def withdraw(db: Connection, feeder_id: str, start: datetime, end: datetime | None) -> int:
+    """Returns how many served intervals it removed or trimmed."""
+    change = plan(db, feeder_id, [Segment(start, end or FOREVER, next_rank(db, feeder_id))])
+    publish(db, feeder_id, change)
+    served = (segment for segment in change.closed if segment.run_id is not None)
+    return len({(segment.run_id, segment.interval_start) for segment in served})
+
+
+def blank_unended(db: Connection, feeder_id: str, now: datetime) -> set[int]:
+    """Stops serving whatever has not ended, and returns the states that hold those stretches."""
+    unended = _current(db, feeder_id, now, FOREVER)
+    served = [segment for segment in unended if segment.run_id is not None]
+    blanks = [replace(segment, run_id=None) for segment in served]
+    publish(db, feeder_id, Change(closed=served, kept=blanks, won=[]))
+    return {segment.state_id for segment in unended if segment.state_id is not None}
+
+
+def _current(db: Connection, feeder_id: str, start: datetime, end: datetime) -> list[Segment]:
+    rows = db.execute(
+        select(*_COLUMNS)
+        .where(segments.c.feeder_id == feeder_id, segments.c.served_until.is_(None))
+        .where(segments.c.ends_at > start, segments.c.starts_at < end)
+        .order_by(segments.c.ends_at)
+    )
+    return [Segment(*row) for row in rows]
