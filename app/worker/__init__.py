@@ -1,0 +1,1 @@
+"""Jobs: a state in, envelopes out."""

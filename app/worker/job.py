@@ -1,0 +1,104 @@
+"""Takes one run from its stored state to its issued envelopes."""
+
+import logging
+from collections.abc import Callable
+
+from cachetools import LRUCache
+from sqlalchemy import Connection, Engine
+
+from app.engines.dispatch import Calculator
+from app.network.checks import check_state
+from app.network.faults import DocumentError, Fault, GridlaceError
+from app.network.feeder import Feeder
+from app.network.reading import read_json, validate
+from app.network.results import Outcome
+from app.network.state import State
+from app.store import feeders, issuing, partitions, queue, states
+from app.store.database import UNAVAILABLE
+from app.store.issuing import Assignment
+
+ATTEMPTS_MAX = 5
+
+# Lines and connections, over all the compiled feeders that a worker keeps.
+_CACHED_ELEMENTS_MAX = 400_000
+
+_log = logging.getLogger(__name__)
+
+
+class InterruptedRunError(GridlaceError):
+    """The worker is stopping and has handed its run back."""
+
+
+class Issuer:
+    """Works on one run at a time."""
+
+    def __init__(self, engine: Engine, is_stopping: Callable[[], bool] = lambda: False) -> None:
+        self._engine = engine
+        self._is_stopping = is_stopping
+        self._compiled: LRUCache[tuple[str, int], tuple[Feeder, Calculator]] = LRUCache(
+            _CACHED_ELEMENTS_MAX, lambda entry: len(entry[0].lines) + len(entry[0].connections)
+        )
+
+    def issue(self, run_id: int) -> None:
+        """Returns once the run has ended. After an exception it is to be called again."""
+        with queue.in_hand(self._engine, run_id) as db:
+            # Goes round again only if the feeder changed during the computation.
+            while True:
+                with db.begin():
+                    assignment = issuing.take_up(db, run_id)
+                if assignment is None or self._attempt(db, assignment):
+                    return
+
+    def _attempt(self, db: Connection, assignment: Assignment) -> bool:
+        if assignment.attempt > ATTEMPTS_MAX:
+            detail = f"a worker was lost during each of {ATTEMPTS_MAX} attempts to compute it"
+            return _fail(db, assignment, [Fault("", detail)])
+        try:
+            outcomes = self._compute(db, assignment) if assignment.interval_starts else []
+            with db.begin():
+                partitions.ensure(db, assignment.interval_starts)
+            with db.begin():
+                return issuing.issue(db, assignment, outcomes)
+        except DocumentError as error:
+            misfit = f"the state does not fit version {assignment.feeder_version} of its feeder"
+            return _fail(db, assignment, [Fault("", misfit), *error.faults])
+        except (InterruptedRunError, *UNAVAILABLE):
+            # Neither is the run's own fault, so neither uses up an attempt.
+            with db.begin():
+                issuing.hand_back(db, assignment)
+            raise
+        except Exception as error:
+            _log.exception("run %d, attempt %d", assignment.run_id, assignment.attempt)
+            self._compiled.pop((assignment.feeder_id, assignment.feeder_version), None)
+            if assignment.attempt < ATTEMPTS_MAX:
+                raise
+            detail = f"{ATTEMPTS_MAX} attempts failed, the last with {error!r:.300}"
+            return _fail(db, assignment, [Fault("", detail)])
+
+    def _compute(self, db: Connection, assignment: Assignment) -> list[Outcome]:
+        feeder, calculator = self._compile(db, assignment.feeder_id, assignment.feeder_version)
+        with db.begin():
+            body = states.stored_body(db, assignment.state_id)
+        state = validate(State, read_json(body))
+        check_state(feeder, state)
+        calculation = feeder.calculation.overridden_by(state.calculation)
+        outcomes = []
+        for interval in state.intervals:
+            if self._is_stopping():
+                raise InterruptedRunError
+            if interval.start in assignment.interval_starts:
+                outcomes.append(calculator.compute(interval, calculation))
+        return outcomes
+
+    def _compile(self, db: Connection, feeder_id: str, version: int) -> tuple[Feeder, Calculator]:
+        if (feeder_id, version) not in self._compiled:
+            with db.begin():
+                feeder = feeders.document(db, feeder_id, version)
+            self._compiled[feeder_id, version] = feeder, Calculator(feeder)
+        return self._compiled[feeder_id, version]
+
+
+def _fail(db: Connection, assignment: Assignment, errors: list[Fault]) -> bool:
+    _log.warning("run %d failed: %s", assignment.run_id, errors[0])
+    with db.begin():
+        return issuing.fail(db, assignment, errors)
