@@ -1,0 +1,30 @@
+"""Puts the API together."""
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+
+from app.api.backend import Backend
+from app.api.inputs import EscapedPaths
+from app.api.openapi import describe
+from app.api.problems import answer_errors_with_problems
+from app.api.routes import envelopes, feeders, health, keys, metrics, runs
+
+
+def create_app(backend: Backend) -> FastAPI:
+    app = FastAPIOffline(
+        title="Gridlace",
+        lifespan=lambda _: backend.opened(),
+        # ReDoc's page fetches a logo from its maker, and Swagger's badge calls a validator.
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.backend = backend
+    app.add_middleware(EscapedPaths)
+    answer_errors_with_problems(app)
+    # Routes are tried in order, and nearly every request is a poll for envelopes.
+    for module in (envelopes, feeders, runs, keys, health, metrics):
+        app.include_router(module.router)
+    app.openapi = lambda: describe(app)  # type: ignore[method-assign]
+    return app

@@ -1,0 +1,34 @@
+"""Cursors: a position in a listing, as opaque text. They grant nothing, so need no signature."""
+
+import base64
+from typing import Annotated, Any, Generic, TypeVar
+
+from pydantic import Field, TypeAdapter
+
+from app.network.faults import DocumentError, Fault
+from app.resources import Page
+
+_Position = TypeVar("_Position")
+
+CursorText = Annotated[str | None, Field(description="The `next` of the page before.")]
+SerialId = Annotated[int, Field(strict=True, ge=1, lt=2**63)]
+
+
+class Cursors(Generic[_Position]):
+    def __init__(self, position_type: Any) -> None:
+        self._adapter: TypeAdapter[_Position] = TypeAdapter(position_type)
+
+    def write(self, position: _Position) -> str:
+        return base64.urlsafe_b64encode(self._adapter.dump_json(position)).decode().rstrip("=")
+
+    def page(self, items: list[Any], more: bool) -> Page[Any]:
+        """For a listing in the order of its items' ids."""
+        return Page(items=items, next=self.write(items[-1].id) if more else None)
+
+    def read(self, cursor: str | None) -> _Position | None:
+        if cursor is None:
+            return None
+        try:
+            return self._adapter.validate_json(base64.urlsafe_b64decode(cursor + "=="))
+        except ValueError:
+            raise DocumentError([Fault("/cursor", "not a cursor from this listing")]) from None

@@ -1,0 +1,35 @@
+"""Bodies for the API docs. Sent in order, they work."""
+
+from typing import Any
+
+FEEDER: dict[str, Any] = {
+    "model": "single_phase",
+    "nominal_phase_voltage_v": 230,
+    "source": {"node": "0", "rating_kva": 20},
+    "lines": [
+        {"from_node": "0", "to_node": "1", "r_ohm": 0.1, "x_ohm": 0.05},
+        {"from_node": "1", "to_node": "2", "r_ohm": 0.1, "x_ohm": 0.05, "ampacity_a": 80},
+    ],
+    "connections": [
+        {"id": "p1", "node": "1", "import_max_kw": 7, "export_max_kw": 10, "aggregator": "acme"},
+        {"id": "p2", "node": "2", "import_firm_kw": 1, "export_firm_kw": 1.5},
+    ],
+    "calculation": {"policy": "equal"},
+}
+
+STATE: dict[str, Any] = {
+    "intervals": [
+        {
+            "start": "2030-06-01T00:00:00Z",
+            "duration_s": 900,
+            "loads": {"p1": {"p_kw": 4.8, "q_kvar": 2}, "p2": {"p_kw": 3.1, "p_error_kw": 0.5}},
+        }
+    ]
+}
+
+KEYS: dict[str, Any] = {
+    "aggregator": {"role": "aggregator", "aggregator": "acme"},
+    "gateway": {"role": "gateway", "feeder": "elm-street", "connection": "p1"},
+    "viewer": {"role": "viewer", "name": "control room"},
+    "operator": {"role": "operator", "name": "forecast pipeline"},
+}

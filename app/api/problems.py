@@ -1,0 +1,58 @@
+"""Every error as an RFC 9457 problem document."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from app.network.faults import DocumentError, Fault, UnreadableError
+from app.resources import Problem
+from app.store.database import UNAVAILABLE
+from app.store.errors import ConflictError, NotFoundError
+
+MEDIA_TYPE = "application/problem+json"
+RETRY_SOON = {"Retry-After": "2"}
+
+_STATUS_OF_ERROR = {NotFoundError: 404, ConflictError: 409}
+_FAULTS_IN_DETAIL = 3
+
+_log = logging.getLogger(__name__)
+
+
+def answer_errors_with_problems(app: FastAPI) -> None:
+    expected = (HTTPException, DocumentError, ClientDisconnect, *_STATUS_OF_ERROR, *UNAVAILABLE)
+    for kind in (*expected, Exception):
+        app.add_exception_handler(kind, _answer)
+
+
+async def _answer(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return _problem(error.status_code, error.detail, headers=error.headers)
+    if isinstance(error, DocumentError):
+        status = 400 if isinstance(error, UnreadableError) else 422
+        return _problem(status, _in_brief(error.faults), error.faults)
+    if isinstance(error, NotFoundError | ConflictError):
+        return _problem(_STATUS_OF_ERROR[type(error)], str(error))
+    if isinstance(error, ClientDisconnect):
+        return _problem(400, "the body was cut short")
+    if isinstance(error, UNAVAILABLE):
+        _log.warning("the database is away: %s", str(error).partition("\n")[0])
+        return _problem(503, "the database is not available; try again", headers=RETRY_SOON)
+    return _problem(500, "an unexpected error; the service's log has the details")
+
+
+def _in_brief(faults: Sequence[Fault]) -> str:
+    shown = "; ".join(map(str, faults[:_FAULTS_IN_DETAIL]))
+    hidden = len(faults) - _FAULTS_IN_DETAIL
+    return f"{shown}; and {hidden} more" if hidden > 0 else shown
+
+
+def _problem(
+    status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
+) -> Response:
+    title = HTTPStatus(status).phrase
+    problem = Problem(title=title, status=status, detail=detail, errors=list(faults))
+    return Response(problem.model_dump_json(), status, headers, MEDIA_TYPE)

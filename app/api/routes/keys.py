@@ -1,0 +1,55 @@
+"""Making, listing and revoking keys."""
+
+from datetime import UTC, datetime
+
+from fastapi import APIRouter, Request, Response
+from pydantic import Field
+
+from app.api import examples
+from app.api.access import OPERATORS
+from app.api.backend import backend_of
+from app.api.cursors import Cursors, CursorText, SerialId
+from app.api.inputs import NO_QUERY, read_body, read_query, serial_id
+from app.api.openapi import reads
+from app.network.fields import Document
+from app.network.reading import read_json, validate
+from app.resources import Key, NewKey, Page
+from app.store import keys
+
+_BODY_MAX_BYTES = 65_536
+_CURSORS = Cursors[int](SerialId)
+
+router = APIRouter(tags=["Keys"], dependencies=[OPERATORS])
+
+
+class KeyQuery(Document):
+    revoked: bool = Field(False, description="List the revoked keys instead.")
+    limit: int = Field(1_000, ge=1, le=10_000)
+    cursor: CursorText = None
+
+
+@router.post(
+    "/keys",
+    status_code=201,
+    dependencies=[NO_QUERY],
+    openapi_extra=reads(body=keys.KeyRequest, examples=examples.KEYS),
+)
+async def create_key(request: Request, response: Response) -> NewKey:
+    """The answer's `key` is shown only this once."""
+    wanted = validate(keys.KeyRequest, read_json(await read_body(request, _BODY_MAX_BYTES)))
+    response.headers["Cache-Control"] = "no-store"
+    return await backend_of(request).transact(keys.create, wanted)
+
+
+@router.get("/keys", openapi_extra=reads(KeyQuery))
+async def list_keys(request: Request) -> Page[Key]:
+    query = read_query(request, KeyQuery)
+    after = _CURSORS.read(query.cursor)
+    found = await backend_of(request).transact(keys.page, query.revoked, after, query.limit + 1)
+    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+
+
+@router.delete("/keys/{key_id}", status_code=204, dependencies=[NO_QUERY])
+async def revoke_key(request: Request, key_id: str) -> None:
+    """Takes effect at once, in every process."""
+    await backend_of(request).transact(keys.revoke, serial_id("key", key_id), datetime.now(UTC))

@@ -1,0 +1,275 @@
+"""A typed client for operators and aggregators, with paging, ETags and retries."""
+
+import itertools
+import json
+import random
+import uuid
+from collections.abc import Iterator, Mapping
+from datetime import datetime
+from time import sleep
+from typing import Any, Literal, Self, TypeVar
+from urllib.parse import quote
+
+import httpx
+from cachetools import LRUCache
+from pydantic import BaseModel, ValidationError
+
+from app.network.faults import Fault, GridlaceError
+from app.resources import (
+    FeederSummary,
+    FeederVersion,
+    IssuedEnvelope,
+    Key,
+    NewKey,
+    Page,
+    Problem,
+    Role,
+    Run,
+    RunStatus,
+    StoredFeeder,
+    Withdrawal,
+)
+
+__all__ = [
+    "ApiError",
+    "Client",
+    "Fault",
+    "FeederSummary",
+    "FeederVersion",
+    "GridlaceError",
+    "IssuedEnvelope",
+    "Key",
+    "NewKey",
+    "Run",
+    "StoredFeeder",
+    "UnreachableError",
+    "Withdrawal",
+]
+
+_Model = TypeVar("_Model", bound=BaseModel)
+_Document = Mapping[str, Any] | bytes | BaseModel
+
+_TRANSIENT_STATUSES = (429, 502, 503, 504)
+_JSON = {"Content-Type": "application/json"}
+_PAUSE_MAX_S = 30
+_CACHE_BYTES_MAX = 64 * 2**20
+
+
+class ApiError(GridlaceError):
+    """The service refused the request. `faults` lists what is wrong with it, field by field."""
+
+    def __init__(self, status: int, detail: str, faults: list[Fault]) -> None:
+        super().__init__(status, detail, faults)
+        self.status = status
+        self.detail = detail
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return f"{self.status}: {self.detail}"
+
+
+class UnreachableError(GridlaceError):
+    """No answer came. A request that changes something may or may not have taken effect."""
+
+
+class Client:
+    """Use it from one thread at a time. `http_options` go to `httpx.Client`, such as `verify`."""
+
+    def __init__(
+        self, url: str, key: str, *, timeout_s: float = 30, retries: int = 4, **http_options: Any
+    ) -> None:
+        self._http = httpx.Client(base_url=url, **http_options)
+        self._http.headers["Authorization"] = f"Bearer {key.strip()}"
+        self._timeout_s = timeout_s
+        self._retries = retries
+        self._tagged: LRUCache[str, httpx.Response] = LRUCache(
+            _CACHE_BYTES_MAX, lambda response: len(response.content) + 4096
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def put_feeder(self, feeder_id: str, feeder: _Document, *, wait_s: float = 2) -> StoredFeeder:
+        response = self._send("PUT", _feeder_path(feeder_id), {"wait": wait_s}, feeder)
+        return _read(StoredFeeder, response)
+
+    def feeder(self, feeder_id: str, *, version: int | None = None) -> FeederVersion:
+        return _read(
+            FeederVersion, self._send("GET", _feeder_path(feeder_id), {"version": version})
+        )
+
+    def feeders(self, *, retired: bool = False) -> Iterator[FeederSummary]:
+        return self._items(Page[FeederSummary], "/feeders", {"retired": retired})
+
+    def retire_feeder(self, feeder_id: str) -> None:
+        self._send("DELETE", _feeder_path(feeder_id))
+
+    def post_state(
+        self,
+        feeder_id: str,
+        state: _Document,
+        *,
+        wait_s: float = 0,
+        idempotency_key: str | None = None,
+    ) -> Run:
+        """Stored once however often it is retried: it always goes with an idempotency key."""
+        headers = {"Idempotency-Key": idempotency_key or str(uuid.uuid4())}
+        path = f"{_feeder_path(feeder_id)}/states"
+        return _read(Run, self._send("POST", path, {"wait": wait_s}, state, headers))
+
+    def run(self, run_id: int, *, wait_s: float = 0) -> Run:
+        return _read(Run, self._send("GET", f"/runs/{run_id}", {"wait": wait_s}))
+
+    def runs(self, *, feeder: str | None = None, status: RunStatus | None = None) -> Iterator[Run]:
+        """Newest first."""
+        return self._items(Page[Run], "/runs", {"feeder": feeder, "status": status})
+
+    def envelopes(
+        self,
+        *,
+        feeder: str | None = None,
+        connection: str | None = None,
+        node: str | None = None,
+        aggregator: str | None = None,
+        at: datetime | Literal["now"] | None = None,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        as_of: datetime | None = None,
+        page_size: int = 5_000,
+    ) -> list[IssuedEnvelope]:
+        """All pages. One that has not changed since the last call is not downloaded again."""
+        whose = {"feeder": feeder, "connection": connection, "node": node, "aggregator": aggregator}
+        when = {"at": at, "from": start, "to": end, "as_of": as_of}
+        query = {**whose, **when, "limit": page_size}
+        return list(self._items(Page[IssuedEnvelope], "/envelopes", query))
+
+    def withdraw(
+        self, feeder_id: str, *, start: datetime | None = None, end: datetime | None = None
+    ) -> Withdrawal:
+        path = f"{_feeder_path(feeder_id)}/envelopes"
+        return _read(Withdrawal, self._send("DELETE", path, {"from": start, "to": end}))
+
+    def create_key(
+        self,
+        role: Role,
+        *,
+        name: str | None = None,
+        aggregator: str | None = None,
+        feeder: str | None = None,
+        connection: str | None = None,
+    ) -> NewKey:
+        """Never retried, lest it leaves a key that nobody holds."""
+        scope = {"aggregator": aggregator, "feeder": feeder, "connection": connection}
+        body = {"role": role, "name": name, **scope}
+        return _read(NewKey, self._send("POST", "/keys", body=body, repeatable=False))
+
+    def keys(self, *, revoked: bool = False) -> Iterator[Key]:
+        return self._items(Page[Key], "/keys", {"revoked": revoked})
+
+    def revoke_key(self, key_id: int) -> None:
+        self._send("DELETE", f"/keys/{key_id}")
+
+    def _items(
+        self, page_type: type[Page[_Model]], path: str, query: Mapping[str, Any]
+    ) -> Iterator[_Model]:
+        cursor = None
+        while True:
+            page = _read(page_type, self._get_unless_held(path, {**query, "cursor": cursor}))
+            yield from page.items
+            if (cursor := page.next) is None:
+                return
+
+    def _get_unless_held(self, path: str, query: Mapping[str, Any]) -> httpx.Response:
+        name = f"{path} {query}"
+        held = self._tagged.get(name)
+        headers = {"If-None-Match": held.headers["ETag"]} if held else {}
+        response = self._send("GET", path, query, headers=headers)
+        if held and response.status_code == 304:
+            return held
+        if "ETag" in response.headers and len(response.content) < _CACHE_BYTES_MAX / 2:
+            self._tagged[name] = response
+        return response
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, Any] | None = None,
+        body: _Document | None = None,
+        headers: Mapping[str, str] | None = None,
+        repeatable: bool = True,
+    ) -> httpx.Response:
+        given = {name: value for name, value in (query or {}).items() if value is not None}
+        request = self._http.build_request(
+            method,
+            path,
+            params={name: _time_as_text(value) for name, value in given.items()},
+            content=None if body is None else _encode(body),
+            headers={**(headers or {}), **({} if body is None else _JSON)},
+            timeout=self._timeout_s + given.get("wait", 0),
+        )
+        response = self._exchange(request, self._retries if repeatable else 0)
+        if not response.is_success and response.status_code != 304:
+            raise _refusal(response)
+        return response
+
+    def _exchange(self, request: httpx.Request, retries: int) -> httpx.Response:
+        for attempt in itertools.count():
+            pause_s = 0.2 * 2**attempt * random.uniform(0.5, 1)
+            try:
+                response = self._http.send(request)
+            except httpx.TransportError as error:
+                if attempt >= retries:
+                    raise UnreachableError(f"no answer from {request.url.host}: {error}") from error
+            else:
+                if attempt >= retries or response.status_code not in _TRANSIENT_STATUSES:
+                    break
+                if (asked := response.headers.get("Retry-After", "")).isdecimal():
+                    pause_s += int(asked)
+            sleep(min(pause_s, _PAUSE_MAX_S))
+        return response
+
+
+def _feeder_path(feeder_id: str) -> str:
+    # Unescaped, the ids "." and ".." would be read as steps in the path.
+    return "/feeders/" + quote(feeder_id, safe="").replace(".", "%2E")
+
+
+def _time_as_text(value: Any) -> Any:
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+def _encode(body: _Document) -> bytes:
+    if isinstance(body, bytes):
+        return body
+    if isinstance(body, BaseModel):
+        return body.model_dump_json(exclude_none=True).encode()
+    return json.dumps(dict(body), default=_plain).encode()
+
+
+def _plain(value: Any) -> Any:
+    """Times, and the scalars that numpy and pandas hand out."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if hasattr(value, "item"):
+        return value.item()
+    raise TypeError(f"a {type(value).__name__} cannot be sent as JSON")
+
+
+def _read(model: type[_Model], response: httpx.Response) -> _Model:
+    return model.model_validate_json(response.content)
+
+
+def _refusal(response: httpx.Response) -> ApiError:
+    try:
+        problem = _read(Problem, response)
+    except ValidationError:
+        # A proxy's page, for example.
+        return ApiError(response.status_code, response.reason_phrase, [])
+    return ApiError(response.status_code, problem.detail, problem.errors)
