@@ -1,0 +1,38 @@
+"""The commands. Each imports what it needs when it runs, so that all of them start quickly."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from app.cli import service
+from app.cli.compute import compute
+from app.network.faults import GridlaceError
+
+cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+for command in (service.demo, service.serve, service.worker, service.migrate, compute):
+    cli.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gridlace {version('gridlace')}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Dynamic operating envelopes for radial feeders, certified by AC power flow."""
+
+
+def main() -> None:
+    try:
+        cli(prog_name="gridlace")
+    except GridlaceError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,77 @@
+"""What every part of the service does first: settings, logging and the database."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import psycopg
+from sqlalchemy import Engine
+from sqlalchemy.exc import DBAPIError
+
+from app.settings import Settings, SetupError, read_settings
+from app.store import schema
+from app.store.database import conninfo_of, open_engine
+from app.store.embedded.server import EmbeddedPostgres
+
+
+@dataclass(frozen=True)
+class Database:
+    conninfo: str
+    engine: Engine
+    embedded: EmbeddedPostgres | None
+
+
+def configure() -> Settings:
+    settings = read_settings()
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("app").setLevel(settings.log_level.upper())
+    # It warns at each attempt to reconnect; the API and the worker say so themselves.
+    logging.getLogger("psycopg.pool").setLevel(logging.ERROR)
+    if settings.access_log:
+        logging.getLogger("uvicorn.access").setLevel(logging.INFO)
+    return settings
+
+
+@contextmanager
+def open_database(settings: Settings, data_dir: Path) -> Iterator[Database]:
+    """The given database or else the embedded one, running and migrated."""
+    with ExitStack() as stack:
+        embedded = None
+        if settings.database_url:
+            conninfo = conninfo_of(settings.database_url.get_secret_value())
+        else:
+            embedded = stack.enter_context(EmbeddedPostgres(data_dir))
+            conninfo = embedded.conninfo
+        with _checked_engine(conninfo) as engine:
+            schema.migrate(engine)
+        stack.callback(engine.dispose)
+        yield Database(conninfo, engine, embedded)
+
+
+def migrated_database(settings: Settings, data_dir: Path) -> str:
+    """The connection string of a database that something else runs and has migrated."""
+    if settings.database_url:
+        conninfo = conninfo_of(settings.database_url.get_secret_value())
+    elif (embedded := EmbeddedPostgres(data_dir)).is_running():
+        conninfo = embedded.conninfo
+    else:
+        raise SetupError(
+            f"GRIDLACE_DATABASE_URL is not set, and no `gridlace serve` is running on {data_dir}"
+        )
+    with _checked_engine(conninfo) as engine, engine.connect() as db:
+        if not schema.is_current(db):
+            raise SetupError("the database is not migrated; run `gridlace migrate` first")
+    return conninfo
+
+
+@contextmanager
+def _checked_engine(conninfo: str) -> Iterator[Engine]:
+    engine = open_engine(conninfo)
+    try:
+        yield engine
+    except (DBAPIError, psycopg.Error) as error:
+        raise SetupError(f"cannot use the database: {getattr(error, 'orig', error)}") from None
+    finally:
+        engine.dispose()

@@ -1,0 +1,1 @@
+"""Example feeders and a made-up forecast for them."""
