@@ -57,7 +57,8 @@ _SERVED_NOW = "s.served_until IS NULL"
 _SERVED_THEN = "s.served_from <= %(as_of)s AND coalesce(s.served_until > %(as_of)s, true)"
 
 # Every level reads an index in the page's order and stops at the limit, so a page costs the same
-# however much is stored. A live key with no envelopes gives one row of nulls, a revoked key none.
+# however much is stored; `OFFSET 0` and `LIMIT 1` keep the planner from joining in another order.
+# A live key with no envelopes gives one row of nulls, a revoked key none.
 _PAGE = """
 SELECT page.*, e.import_w, e.export_w,
     e.import_kind::text, e.import_element, e.import_phase,
@@ -65,7 +66,7 @@ SELECT page.*, e.import_w, e.export_w,
 FROM api_keys k
 LEFT JOIN (
     SELECT f.id AS feeder, f.changed_at, of_feeder.*
-    FROM feeders f, LATERAL (
+    FROM (SELECT * FROM feeders f WHERE {feeders} ORDER BY f.id OFFSET 0) f, LATERAL (
         SELECT s.starts_at, s.ends_at, s.run_id, s.interval_start, run.*, of_segment.*
         FROM segments s, LATERAL (
             SELECT r.feeder_version, r.finished_at AS issued_at, v.basis, i.safe
@@ -82,7 +83,6 @@ LEFT JOIN (
         WHERE s.feeder_id = f.id AND s.ends_at > %(start)s AND s.starts_at < %(end)s AND {segments}
         ORDER BY s.ends_at, of_segment.connection LIMIT %(limit)s
     ) of_feeder
-    WHERE {feeders}
     ORDER BY f.id, of_feeder.ends_at, of_feeder.connection LIMIT %(limit)s
 ) page ON true
 LEFT JOIN LATERAL (
