@@ -1,0 +1,50 @@
+PYTHON ?= python3
+UV := .tools/bin/uv
+BIN := .venv/bin
+WITH_PYTHON = --python "$$($(PYTHON) -c 'import sys; print(sys.executable)')"
+
+# Without cached bytecode, every command takes seconds longer to start.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup run test lint format wheel clean
+
+setup: .venv/.development
+
+$(UV):
+	@$(PYTHON) -c 'import sys; sys.exit("Gridlace needs Python 3.11 or later; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	@# Debian's Python makes a venv with pip in it only if python3-venv is installed.
+	$(PYTHON) -m venv .tools && .tools/bin/python -m pip install --quiet uv \
+		|| $(PYTHON) -m pip install --quiet --target .tools uv
+
+.venv/.runtime: pyproject.toml uv.lock | $(UV)
+	$(UV) sync --frozen --no-dev --inexact $(WITH_PYTHON)
+	@echo "Compiling the engine, once."
+	@$(BIN)/python -c 'import app.cli.serving, app.worker.process as worker; worker.warm_up()'
+	@touch $@
+
+.venv/.development: .venv/.runtime | $(UV)
+	$(UV) sync --frozen $(WITH_PYTHON)
+	@touch $@
+
+run: .venv/.runtime
+	@exec $(BIN)/gridlace demo $(ARGS)
+
+test: setup
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+format: setup
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+
+wheel: | $(UV)
+	$(UV) build --wheel $(WITH_PYTHON)
+
+# Leaves the data in .gridlace alone.
+clean:
+	rm -rf .venv .tools dist .hypothesis .*_cache

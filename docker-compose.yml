@@ -1,0 +1,74 @@
+# Needs POSTGRES_PASSWORD and GRIDLACE_ADMIN_KEY, for example in a file named .env.
+name: gridlace
+
+x-database: &database
+  GRIDLACE_DATABASE_URL: postgresql://gridlace@postgres/gridlace
+  # Apart from the URL, where some characters would need escaping.
+  PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD to a long random value}
+
+x-gridlace: &gridlace
+  build: .
+  init: true
+  restart: unless-stopped
+  stop_grace_period: 20s
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  environment: *database
+  depends_on:
+    migrate:
+      condition: service_completed_successfully
+
+services:
+  postgres:
+    image: postgres:18
+    restart: unless-stopped
+    shm_size: 256mb
+    environment:
+      POSTGRES_USER: gridlace
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD to a long random value}
+    volumes:
+      - postgres:/var/lib/postgresql
+    healthcheck:
+      # Over TCP, which the temporary server of the first start does not listen on.
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, gridlace]
+      interval: 2s
+      retries: 30
+
+  migrate:
+    <<: *gridlace
+    command: [migrate]
+    restart: "no"
+    depends_on:
+      postgres:
+        condition: service_healthy
+
+  api:
+    <<: *gridlace
+    command: [serve, --no-worker, --host, 0.0.0.0]
+    environment:
+      <<: *database
+      GRIDLACE_ADMIN_KEY: ${GRIDLACE_ADMIN_KEY:?set GRIDLACE_ADMIN_KEY to a long random value}
+    ports:
+      - ${GRIDLACE_PUBLISH:-127.0.0.1:8000}:8000
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:8000/health/ready")
+      interval: 10s
+      timeout: 8s
+      start_period: 30s
+
+  worker:
+    <<: *gridlace
+    command: [worker, --heartbeat-file, /tmp/heartbeat]
+    deploy:
+      replicas: 2
+    healthcheck:
+      test: [CMD-SHELL, 'test -n "$$(find /tmp/heartbeat -mmin -1)"']
+      interval: 10s
+      start_period: 180s
+
+volumes:
+  postgres:
