@@ -57,9 +57,7 @@ def run_service(host: str, port: int, data_dir: Path, with_worker: bool, with_de
             worker = stack.enter_context(WorkerProcess(database.conninfo))
             stack.enter_context(repeating(worker.restart_if_dead, _WATCH_INTERVAL_S))
         if with_demo:
-            print(
-                "Issuing the demo's forecast. The first start also compiles the engine.", flush=True
-            )
+            print("Issuing the demo's forecast; a first start can take a minute.", flush=True)
             demo = RollingDemo(database.engine)
             demo.start()
             stack.enter_context(repeating(demo.roll, _DEMO_INTERVAL_S))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import procrastinate
 from procrastinate.exceptions import ConnectorException
+from psycopg_pool import AsyncConnectionPool
 from sqlalchemy import Engine
 
 from app.engines.dispatch import warm_up
@@ -50,7 +51,7 @@ async def _work(conninfo: str, heartbeat_file: Path | None) -> None:
 async def _take_jobs(conninfo: str, issuer: Issuer, stopping: threading.Event) -> None:
     while not stopping.is_set():
         try:
-            async with _job_queue(conninfo, issuer).open_async() as jobs:
+            async with _pool(conninfo) as pool, _job_queue(issuer).open_async(pool) as jobs:
                 await jobs.run_worker_async(
                     install_signal_handlers=False,
                     delete_jobs="successful",
@@ -64,12 +65,22 @@ async def _take_jobs(conninfo: str, issuer: Issuer, stopping: threading.Event) -
             await asyncio.sleep(_RETRY_S)
 
 
-def _job_queue(conninfo: str, issuer: Issuer) -> procrastinate.App:
-    jobs = procrastinate.App(
-        connector=procrastinate.PsycopgConnector(
-            conninfo=conninfo, min_size=1, max_size=3, timeout=3, reconnect_timeout=2
-        )
+def _pool(conninfo: str) -> AsyncConnectionPool:
+    # The pool that procrastinate would open waits 30 s for a database that is away, without
+    # noticing its return.
+    return AsyncConnectionPool(
+        conninfo,
+        min_size=1,
+        max_size=3,
+        timeout=3,
+        reconnect_timeout=2,
+        check=AsyncConnectionPool.check_connection,
+        open=False,
     )
+
+
+def _job_queue(issuer: Issuer) -> procrastinate.App:
+    jobs = procrastinate.App(connector=procrastinate.PsycopgConnector())
 
     # Retried without end: the run counts its own attempts, and ends when they are used up.
     @jobs.task(name=queue.TASK_NAME, retry=procrastinate.RetryStrategy(wait=_RETRY_S))

@@ -9,13 +9,14 @@ import sys
 import threading
 import time
 import uuid
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
 import httpx
 import psutil
 import uvicorn
+from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import text
 
 from app.api.app import create_app
@@ -41,6 +42,20 @@ def is_alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
+
+
+@contextmanager
+def database_away(postgres, conninfo):
+    """Cuts every connection to one database, and refuses new ones until the block ends."""
+    name = conninfo_to_dict(conninfo)["dbname"]
+    postgres.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+    postgres.execute(
+        "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s", [name]
+    )
+    try:
+        yield
+    finally:
+        postgres.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
 
 
 class Http(httpx.Client):

@@ -14,7 +14,7 @@ import pytest
 from app.store.embedded import programs
 from app.store.embedded.server import EmbeddedPostgres
 from tests.service.documents import feeder, quarters, schedule, state
-from tests.service.harness import ADMIN_KEY, PATIENCE_S, eventually, is_alive
+from tests.service.harness import ADMIN_KEY, PATIENCE_S, database_away, eventually, is_alive
 
 
 @contextmanager
@@ -79,6 +79,15 @@ def test_a_worker_killed_mid_commit_loses_nothing(gridlace, service):
     second = gridlace("worker", database_url=service.conninfo)
     assert_issued_once(service.http, service.conninfo, run_id)
     assert second.signal(signal.SIGTERM) == 0
+
+
+def test_a_worker_outlasts_a_database_that_is_away(gridlace, service, postgres):
+    worker = gridlace("worker", database_url=service.conninfo)
+    service.http.put_feeder(feeder())
+    worker.printed("worker is ready")
+    with database_away(postgres, service.conninfo):
+        worker.printed("the database is away")
+    assert service.http.post_state(state(), wait=PATIENCE_S)["status"] == "issued"
 
 
 def test_everything_killed_mid_commit_loses_nothing(gridlace, tmp_path):

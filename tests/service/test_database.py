@@ -16,7 +16,7 @@ from app.store import schema
 from app.store.database import conninfo_of, open_engine
 from app.store.tables import metadata
 from tests.service.documents import faults, feeder, state
-from tests.service.harness import eventually
+from tests.service.harness import database_away, eventually
 
 
 def test_the_migrations_give_the_tables_in_the_code(service):
@@ -59,19 +59,14 @@ def test_a_database_that_is_away_gives_503_and_then_recovers_unaided(service, po
     http = service.http
     http.put_feeder(feeder())
     service.issue(state())
-    name = conninfo_to_dict(service.conninfo)["dbname"]
-    drop_all = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s"
-
-    postgres.execute(drop_all, [name])
+    with database_away(postgres, service.conninfo):
+        pass
     assert len(http.envelopes()) == len(http.get("/feeders").json()["items"]) == 1
 
-    postgres.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
-    postgres.execute(drop_all, [name])
-    with ThreadPoolExecutor(3) as pool:
+    with database_away(postgres, service.conninfo), ThreadPoolExecutor(3) as pool:
         for answer in pool.map(http.get, ["/envelopes", "/feeders", "/health/ready"]):
             assert (faults(answer, 503), answer.headers["retry-after"]) == ({}, "2")
-    assert http.get("/health/live").status_code == 200
+        assert http.get("/health/live").status_code == 200
 
-    postgres.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
     eventually(lambda: http.get("/health/ready").is_success, 60)
     assert http.post_state(state())["status"] == "queued"
