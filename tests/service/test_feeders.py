@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import pytest
-from app.engines.dispatch import Calculator
 
+from app.engines.dispatch import Calculator
 from app.store import states
 from tests.service.documents import at, faults, feeder, quarters, schedule, state
 

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
 import pytest
-from app.engines.dispatch import Calculator
 
+from app.engines.dispatch import Calculator
 from app.store import queue, runs
 from app.worker.job import ATTEMPTS_MAX, InterruptedRunError, Issuer
 from tests.service.documents import feeder, quarters, schedule, state

@@ -4,9 +4,9 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from app.engines.dispatch import Calculator
 from prometheus_client.parser import text_string_to_metric_families
 
+from app.engines.dispatch import Calculator
 from app.network.results import Fallback
 from app.store import queue, runs
 from tests.service.documents import faults, feeder, quarters, state
