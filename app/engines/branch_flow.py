@@ -32,10 +32,8 @@ class BranchFlowModel:
 
     def __init__(self, circuit: Circuit, rating_kva: float, options: SolverOptions) -> None:
         self._circuit, self._options = circuit, options
-        path_impedance = circuit.line_impedance.copy()
-        for node in range(1, len(path_impedance)):
-            path_impedance[node] += path_impedance[circuit.parent[node]]
-        self._base_kva = rating_kva / max(1.0, rating_kva * float(abs(path_impedance).max()))
+        farthest = float(circuit.path_impedance.max(initial=0))
+        self._base_kva = rating_kva / max(1.0, rating_kva * farthest)
         self._model = _build(circuit, self._base_kva)
 
     def largest_total(self, corner: Corner, start_kw: Floats, bound_kw: Floats) -> Floats:

@@ -1,15 +1,13 @@
-"""The worst that any use of a set of envelopes does to each limit, by AC power flow."""
-
-from typing import NamedTuple
+"""Judges envelopes by the worst that any use of them does to each limit, under AC power flow."""
 
 import numpy as np
 
 from app.engines.limits import HEAD, HIGH_VOLTAGE, LINE, LOW_VOLTAGE, readings, slacks
-from app.engines.rows import Rows, Screening
-from app.engines.search import search
+from app.engines.rows import Rows
+from app.engines.survey import Surveyor, Worst
 from app.network.faults import GridlaceError
 from app.network.grid import Box
-from app.network.kernels import Flags, Floats, Ints, Phasors
+from app.network.kernels import Flags, Floats, Ints
 from app.network.power_flow import new_flow, solve
 from app.network.results import Certificate
 
@@ -19,7 +17,7 @@ _SAFE_TOLERANCE = np.array([1e-4, 1e-4, 1e-3, 1e-3])
 _WORKING_TOLERANCE = _SAFE_TOLERANCE / 10
 # A limit that is broken already may worsen by no more than the power flow's rounding.
 _BROKEN_TOLERANCE = _SAFE_TOLERANCE / 200
-# Between rounds, only limits that look this near are searched.
+# Limits that come this near are searched.
 _NEAR = _SAFE_TOLERANCE * 5
 
 
@@ -33,13 +31,6 @@ def reason_for(error: Exception) -> str:
     return f"it raised {type(error).__name__}: {error!s:.300}"
 
 
-class Worst(NamedTuple):
-    """Each limit's worst value, and its phasor there."""
-
-    values: Floats
-    phasors: Phasors
-
-
 class Assessor:
     """Judges envelopes against one interval's base case."""
 
@@ -51,7 +42,7 @@ class Assessor:
         self._near = _NEAR[limits.kind] * limits.scale
         self.precision = _WORKING_TOLERANCE[limits.kind] * limits.scale
         self.allowed = limits.allowed
-        rows.forget()
+        self._surveyor = Surveyor(rows)
         base = self._assess_base()
         if base is None:
             raise NoSafeAnswerError("the base case has no AC power flow solution")
@@ -66,7 +57,8 @@ class Assessor:
         """None if some use has no solution. Only a `final` assessment can certify."""
         if not envelopes_kw.any():
             return self.base
-        return self._assess(self.base_box.widened(envelopes_kw), final)
+        find_worst = self._surveyor.survey if final else self._surveyor.estimate
+        return find_worst(self.base_box.widened(envelopes_kw), self.allowed - self._near)
 
     def excess(self, worst: Worst) -> Floats:
         """How far each limit is passed, in tolerances: above 1 is too far."""
@@ -90,9 +82,7 @@ class Assessor:
     def worsened_by(self, envelopes_kw: Floats, chosen: Ints) -> Flags:
         """For each chosen limit, the envelopes whose growth would worsen it."""
         box = self.base_box.widened(envelopes_kw)
-        slopes = self.rows.starts(box, chosen)
-        never = np.full(len(chosen), np.inf)
-        search(self.rows.grid.circuit, self.rows.limits, box, chosen, slopes, never)
+        slopes = self._surveyor.peaks(box, chosen, self.allowed)[1]
         noise = 1e-9 * np.abs(slopes).max(axis=1, keepdims=True)
         return np.stack([slopes[:, :-1] > noise, slopes[:, :-1] < -noise], axis=1)
 
@@ -111,54 +101,11 @@ class Assessor:
     def _assess_base(self) -> Worst | None:
         box, circuit = self.base_box, self.rows.grid.circuit
         if (box.low != box.high).any():
-            return self._assess(box, final=True)
+            return self._surveyor.survey(box, self.allowed - self._near)
         flow = new_flow(circuit)
         if not solve(circuit, box.low, box.reactive_kvar, flow):
             return None
         return Worst(*readings(circuit, self.rows.limits, flow.current, box.low[-1]))
-
-    def _assess(self, box: Box, final: bool) -> Worst | None:
-        screening = self.rows.screen(box)
-        if screening is None:
-            return None
-        worst = Worst((screening.bounds if final else screening.likely).copy(), screening.phasors)
-        unsearched = screening.loose & self._limited
-        near = np.flatnonzero(unsearched & (worst.values > self.allowed - self._near))
-        if len(near) <= self.rows.searches_max:
-            self._search(box, worst, near, self.allowed if final else None)
-            unsearched[near] = False
-        if final:
-            self._sharpen_extremes(box, screening, worst, unsearched)
-        return None if np.isinf(worst.values).any() else worst
-
-    def _sharpen_extremes(
-        self, box: Box, screening: Screening, worst: Worst, unsearched: Flags
-    ) -> None:
-        """Searches the limits whose bounds would otherwise stand as the certificate's figures."""
-        limits = self.rows.limits
-        for kind in (LOW_VOLTAGE, HIGH_VOLTAGE, LINE, HEAD):
-            of_kind = self._limited & (limits.kind == kind)
-            candidates = np.flatnonzero(of_kind & unsearched)
-            if not len(candidates):
-                continue
-            known = np.max(
-                worst.values / limits.scale, where=of_kind & ~unsearched, initial=-np.inf
-            )
-            likeliest = (screening.likely[candidates] / limits.scale[candidates]).argmax()
-            for chosen in (candidates[[likeliest]], np.delete(candidates, likeliest)):
-                chosen = chosen[worst.values[chosen] > known * limits.scale[chosen]]
-                if 0 < len(chosen) <= self.rows.searches_max:
-                    self._search(box, worst, chosen, known * limits.scale)
-                    known = max(known, (worst.values[chosen] / limits.scale[chosen]).max())
-
-    def _search(self, box: Box, worst: Worst, chosen: Ints, flip_above: Floats | None) -> None:
-        if len(chosen):
-            chosen = self.rows.in_search_order(chosen)
-            above = np.full(len(chosen), np.inf) if flip_above is None else flip_above[chosen]
-            starts = self.rows.starts(box, chosen)
-            worst.values[chosen], worst.phasors[chosen] = search(
-                self.rows.grid.circuit, self.rows.limits, box, chosen, starts, above
-            )
 
     def _extremes(self, values: Floats) -> list[float]:
         limits = self.rows.limits

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.certificate import Assessor, Worst
+from app.engines.certificate import Assessor
 from app.engines.shrinking import Certified, safe_shares, shrink
+from app.engines.survey import Worst
 from app.network.kernels import Floats, Ints
 
 # From the rows' headroom and each envelope's bound to the envelopes.
@@ -19,12 +20,14 @@ _PASSES_MAX = 4
 # The AC slack that a unit of a row's charge may be taken to cost.
 _SLOPE_RANGE = (0.7, 4.0)
 _BISECTIONS = 12
+# In tolerances: a full row that leaves its limit more than this is worth another pass.
+_IDLE_MAX = 10
 
 
 class _Proposal(NamedTuple):
     envelopes_kw: Floats
     remaining: Floats
-    # False if it was cut back because some use had no power flow solution.
+    # False if there may be room left to share.
     complete: bool
 
 
@@ -38,7 +41,7 @@ def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Alloc
         held_by = np.where(newly_held, floor.limited_by, held_by)
         if proposal.complete and not newly_held.any():
             break
-        # A limit that the rows do not model held some back; the others may take what that frees.
+        # Those held by a limit that the rows do not model stay; the others may take what is left.
         bound_kw = np.where(held_by >= 0, floor.envelopes_kw, bound_kw)
     limited_by = np.where(held_by >= 0, held_by, assessor.rows.tightest(proposal.remaining).row)
     return floor._replace(limited_by=limited_by)
@@ -62,11 +65,12 @@ def _correct(
         extra_kw, worst = _solvable(assessor, floor, allocated_kw)
         earlier_charge, charge = charge, assessor.rows.charges(extra_kw)
         earlier_slack, slack = slack, np.where(limited, assessor.slacks(worst), 0.0)
-        complete = extra_kw is allocated_kw
-        proposal = _Proposal(floor.envelopes_kw + extra_kw, headroom - charge, complete)
-        full = proposal.remaining <= assessor.precision / 100
-        idle = full & ~spent & (assessor.allowed - worst.values > assessor.precision)
-        if complete and assessor.holds(worst) and not idle.any():
+        remaining = headroom - charge
+        full = ~spent & (remaining <= assessor.precision / 100)
+        idle = ((assessor.allowed - worst.values) / assessor.precision).max(where=full, initial=0)
+        whole = extra_kw is allocated_kw
+        proposal = _Proposal(floor.envelopes_kw + extra_kw, remaining, whole and idle <= _IDLE_MAX)
+        if whole and idle <= 1 and assessor.holds(worst):
             return proposal
         safe_kw = extra_kw.sum() * safe_shares(assessor, floor.worst, worst).min()
         if safe_kw >= best_kw:

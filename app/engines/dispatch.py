@@ -7,12 +7,13 @@ import numpy as np
 
 from app.engines import lace
 from app.engines.case import Answer, Case, build_terms
-from app.engines.certificate import UNSOLVED, NoSafeAnswerError, Worst, reason_for
+from app.engines.certificate import UNSOLVED, NoSafeAnswerError, reason_for
 from app.engines.reporting import Reporter, Verdict
 from app.engines.rows import build_rows
 from app.engines.shrinking import shrink, whole_watts
 from app.engines.solver_options import SolverOptions
 from app.engines.solver_process import SOLVERS, Request
+from app.engines.survey import Worst
 from app.network.feeder import Feeder
 from app.network.fields import Calculation, Engine
 from app.network.kernels import Floats, Ints

@@ -1,11 +1,11 @@
 """Skew heaps over shared arrays: min-heaps of item numbers that merge in logarithmic time."""
 
-from app.network.kernels import Floats, Ints, kernel
+from app.network.kernels import Floats, Ints, inner_kernel
 
 EMPTY = -1
 
 
-@kernel
+@inner_kernel
 def merge(first: int, second: int, key: Floats, links: Ints) -> int:
     """The top of the union of two heaps. `links` holds each item's two children."""
     top = tail = EMPTY
@@ -25,7 +25,7 @@ def merge(first: int, second: int, key: Floats, links: Ints) -> int:
     return top
 
 
-@kernel
+@inner_kernel
 def without_top(top: int, key: Floats, links: Ints) -> int:
     left, right = links[top, 0], links[top, 1]
     links[top, 0] = links[top, 1] = EMPTY

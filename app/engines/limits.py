@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from app.network.grid import Box, Grid
-from app.network.kernels import Floats, Ints, Phasors, kernel
+from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 from app.network.power_flow import Circuit, magnitude, port_powers, probe_phasors, squared
 
 LOW_VOLTAGE, HIGH_VOLTAGE, LINE, HEAD = range(4)
 
 # A current limit answers for the flows within its sector; neighbours overlap to leave no gap.
-_PHASE_SECTOR_RAD = math.radians(110)
+_PHASE_SECTOR_RAD = math.radians(95)
 _NEUTRAL_SECTOR_RAD = math.radians(35)
 _NEUTRAL_EXTRA_HEADINGS = np.exp(1j * np.radians([60, 120, 240, 300]))
 
@@ -60,7 +60,7 @@ def build_limits(grid: Grid) -> Limits:
     return Limits(probe, kind, heading, np.exp(1j * sector_rad), allowed, scale)
 
 
-@kernel
+@inner_kernel
 def steepest_direction(kind: int, sector_edge: complex, phasor: complex) -> complex:
     """The unit phasor along which a limit's value grows, both seen from its heading."""
     size = magnitude(phasor)
@@ -73,7 +73,7 @@ def steepest_direction(kind: int, sector_edge: complex, phasor: complex) -> comp
     return sector_edge if phasor.imag >= 0 else sector_edge.conjugate()
 
 
-@kernel
+@inner_kernel
 def value_of(kind: int, sector_edge: complex, phasor: complex) -> float:
     return (phasor * steepest_direction(kind, sector_edge, phasor).conjugate()).real
 
@@ -105,8 +105,8 @@ def slacks(kinds: Ints, allowed: Floats, values: Floats, phasors: Phasors) -> Fl
             slack[limit] = most**2 - squared(phasor)
         else:
             slack[limit] = math.sqrt(max(most**2 - phasor.imag**2, 0)) - phasor.real
-        if values[limit] > most:
-            slack[limit] = min(slack[limit], most - values[limit])
+            if values[limit] > most:
+                slack[limit] = min(slack[limit], most - values[limit])
     return slack
 
 

@@ -117,7 +117,7 @@ def _formulate(rows: Rows, envelopes_kw: Any) -> tuple[Any, Floats, list[Any]]:
         unit[unit == 0] = 1
         return csr_array((rows.matrix / unit).T) @ envelopes_kw, unit, []
     assert isinstance(rows, TreeRows)
-    parent, resistance, connection_node, _ = rows.tree
+    parent, _, resistance, connection_node, _ = rows.tree
     nodes, count = len(parent), len(connection_node)
     below = np.arange(1, nodes)
     less_parent = csr_array(

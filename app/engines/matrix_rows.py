@@ -9,7 +9,7 @@ import numpy as np
 
 from app.engines.limits import HIGH_VOLTAGE, LOW_VOLTAGE, Limits
 from app.engines.tree_rows import FULL_KW
-from app.network.kernels import Floats, Ints, Phasors, kernel, vector_kernel
+from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel, vector_kernel
 from app.network.power_flow import Circuit
 
 _NOTHING_KW = 1e-9
@@ -52,7 +52,7 @@ def charges(matrix: Floats, envelopes_kw: Floats) -> Floats:
     return taken
 
 
-@kernel
+@inner_kernel
 def _solo_kw(line: Floats, remaining: Floats) -> float:
     solo_kw = np.inf
     for row, charge in enumerate(line):

@@ -4,14 +4,13 @@ Voltage limits share a few corners, set by the signs of their sensitivities, and
 solved once. Currents are bounded from the voltages seen there.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from app.engines.limits import HEAD, HIGH_VOLTAGE, LOW_VOLTAGE, Limits
 from app.network.grid import Box
-from app.network.kernels import Flags, Floats, Ints, Phasors, kernel
+from app.network.kernels import Flags, Floats, Ints, Phasors, kernel, vector_kernel
 from app.network.power_flow import (
     Circuit,
     Flow,
@@ -24,8 +23,8 @@ from app.network.power_flow import (
 
 # Shares of the voltages' swing over the corners. A slope can turn by the first, in radians; the
 # second scales what other loads' reaction to a use can add; the third widens the swing itself.
-_TURN_ALLOWANCE = 1.0
-_REACTION_ALLOWANCE = 0.25
+_TURN_ALLOWANCE = 1.5
+_REACTION_ALLOWANCE = 0.5
 _SWING_ALLOWANCE = 1.5
 
 
@@ -36,12 +35,13 @@ class Corners(NamedTuple):
     is_high: Flags
     of_limit: Ints
     voltage_corner_count: int
-    # Probes by connections: the effect of a kW, and its magnitude.
-    effects: Phasors
-    reach: Floats
+    # By probe: the effect of a kW at each connection (real, imaginary), and the sum of its
+    # phases' magnitudes; then the magnitude of each port's effect.
+    effects: Floats
+    transfer_size: Floats
 
 
-def find_corners(effects: Phasors, limits: Limits, matrix: Floats) -> Corners:
+def find_corners(circuit: Circuit, effects: Phasors, limits: Limits, matrix: Floats) -> Corners:
     count = len(effects)
     is_voltage = limits.kind <= HIGH_VOLTAGE
     # With no say of its own, a use goes the way that lowers voltages, and so raises currents.
@@ -49,9 +49,14 @@ def find_corners(effects: Phasors, limits: Limits, matrix: Floats) -> Corners:
     is_high = np.column_stack([is_high, limits.kind == HIGH_VOLTAGE])
     packed = np.packbits(np.column_stack([~is_voltage, is_high]), axis=1)
     _, first, of_limit = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-    by_probe = np.ascontiguousarray(effects.T)
-    voltage_corner_count = int(is_voltage[first].sum())
-    return Corners(is_high[first], of_limit.ravel(), voltage_corner_count, by_probe, abs(by_probe))
+    transfer_size, reach = abs(circuit.transfer), np.zeros(effects.shape)
+    np.add.at(
+        reach, circuit.tap_connection, (transfer_size[:, circuit.tap_port] * circuit.tap_share).T
+    )
+    by_probe = np.array([effects.real, effects.imag, reach]).transpose(2, 0, 1).copy()
+    return Corners(
+        is_high[first], of_limit.ravel(), int(is_voltage[first].sum()), by_probe, transfer_size
+    )
 
 
 @kernel
@@ -71,100 +76,88 @@ def screen(
         solved = Flow(flow.power, voltages[corner], currents[corner], flow.scratch)
         if not solve(circuit, use, box.reactive_kvar, solved):
             return False, likely, bounds, phasors
-    swing, strain = _spread(circuit, voltages)
+    turned, swing, strain = _spread(circuit, voltages, len(use) - 1)
 
     width_kw, middle = box.high - box.low, np.empty_like(flow.power)
+    port_powers(circuit, width_kw, np.zeros(len(use)), flow.power)
     port_powers(circuit, (box.high + box.low) / 2, box.reactive_kvar, middle)
     for port in range(len(middle)):
+        strain[port] *= magnitude(middle[port]) + flow.power[port].real / 2
         middle[port] = middle[port].conjugate() * circuit.port_no_load[port]
     for limit, kind in enumerate(limits.kind):
         probe, turn = limits.probe[limit], limits.heading[limit].conjugate()
+        row, effects = circuit.transfer[probe], corners.effects[probe]
         if kind == LOW_VOLTAGE or kind == HIGH_VOLTAGE:
             corner, sign = corners.of_limit[limit], -1.0 if kind == LOW_VOLTAGE else 1.0
             source_pu = box.low[-1] if kind == LOW_VOLTAGE else box.high[-1]
-            phasor = weighted_sum(circuit.transfer[probe], currents[corner])
-            phasor += circuit.probe_no_load[probe] * source_pu
+            phasor = weighted_sum(row, currents[corner]) + circuit.probe_no_load[probe] * source_pu
             size = magnitude(phasor)
-            back = phasor.conjugate() * (sign / size)
-            gain, doubt = _other_corners(
-                circuit, corners, probe, corner, back, voltages[corner], width_kw, swing
-            )
-            phasors[limit], likely[limit] = phasor * turn, sign * size + gain
+            back, is_high = phasor.conjugate() * (sign / size), corners.is_high[corner]
+            gain, doubt = _other_corners(effects, is_high, back, turned[corner], width_kw, swing)
+            likely[limit] = sign * size + gain
+            phasors[limit] = phasor * turn * (abs(likely[limit]) / size)
             bounds[limit] = likely[limit] + doubt
         else:
-            phasor, bound = _current(circuit, corners, probe, turn, middle, width_kw, strain)
-            source_pu = box.high[-1] if kind == HEAD else 1.0
-            phasors[limit] = phasor
-            likely[limit] = bounds[limit] = bound * source_pu
+            centre, reach = weighted_sum(row, middle) * turn, _current(effects, turn, width_kw)
+            phasors[limit] = centre + reach.real
+            farthest = complex(max(centre.real + reach.real, 0.0), abs(centre.imag) + reach.imag)
+            bound = magnitude(farthest) + _dot(corners.transfer_size[probe], strain)
+            likely[limit] = bounds[limit] = bound * (box.high[-1] if kind == HEAD else 1.0)
     return True, likely, bounds, phasors
 
 
 @kernel
-def _spread(circuit: Circuit, voltages: Phasors) -> tuple[Floats, Floats]:
-    """Per port: how far its voltage moves, and how far its current strays from the no-load one."""
-    ports = len(circuit.port_no_load)
-    swing, strain = np.zeros(ports), np.zeros(ports)
-    for port in range(ports):
-        for voltage in voltages[:, port]:
-            swing[port] = max(swing[port], squared(voltage - voltages[0, port]))
-            stray = squared(voltage - circuit.port_no_load[port]) / squared(voltage)
-            strain[port] = max(strain[port], stray)
-        swing[port] = _SWING_ALLOWANCE * math.sqrt(swing[port])
-        strain[port] = _SWING_ALLOWANCE * math.sqrt(strain[port])
-    return swing, strain
+def _spread(circuit: Circuit, voltages: Phasors, count: int) -> tuple[Floats, Floats, Floats]:
+    """By connection, how its voltage stands against no load in each corner (real, imaginary) and
+    how far it moves; by port, how far a current strays from what it is at no load.
+    """
+    turned, swing = np.zeros((len(voltages), 2, count)), np.zeros(count)
+    strain = np.zeros(voltages.shape[1])
+    for tap, port in enumerate(circuit.tap_port):
+        connection, no_load = circuit.tap_connection[tap], circuit.port_no_load[port]
+        for corner, voltage in enumerate(voltages[:, port]):
+            relative = voltage * no_load.conjugate() * (circuit.tap_share[tap] / squared(voltage))
+            turned[corner, 0, connection] += relative.real
+            turned[corner, 1, connection] += relative.imag
+            moved = magnitude(voltage - voltages[0, port])
+            stray = magnitude(voltage - no_load) / magnitude(voltage)
+            swing[connection] = max(swing[connection], _SWING_ALLOWANCE * moved)
+            strain[port] = max(strain[port], _SWING_ALLOWANCE * stray)
+    return turned, swing, strain
 
 
-@kernel
+@vector_kernel
 def _other_corners(
-    circuit: Circuit,
-    corners: Corners,
-    probe: int,
-    corner: int,
-    back: complex,
-    voltage: Phasors,
-    width_kw: Floats,
-    swing: Floats,
+    effects: Floats, is_high: Flags, back: complex, turned: Floats, width_kw: Floats, swing: Floats
 ) -> tuple[float, float]:
-    """What flipping uses would add by their direct effect, and what more it could."""
+    """What flipping uses would add to a voltage by their direct effect, and what more it could."""
     gain = doubt = 0.0
-    row, is_high, reach = circuit.transfer[probe], corners.is_high[corner], corners.reach[probe]
-    taps, tap = len(circuit.tap_port), 0
-    while tap < taps:
-        connection, slope, turning = circuit.tap_connection[tap], 0.0, 0.0
-        while tap < taps and circuit.tap_connection[tap] == connection:
-            port = circuit.tap_port[tap]
-            slope += circuit.tap_share[tap] * (back * row[port] * voltage[port]).real
-            turning = max(turning, swing[port])
-            tap += 1
+    for connection in range(len(is_high) - 1):
+        effect = complex(effects[0, connection], effects[1, connection])
+        slope = (back * effect * complex(turned[0, connection], turned[1, connection])).real
         uphill = -slope if is_high[connection] else slope
-        turning *= reach[connection]
+        turning = swing[connection] * effects[2, connection]
+        could_turn = _TURN_ALLOWANCE * turning
+        could_gain = min(max(uphill + could_turn, 0.0), could_turn) + _REACTION_ALLOWANCE * turning
         gain += width_kw[connection] * max(uphill, 0.0)
-        turned = min(max(uphill + _TURN_ALLOWANCE * turning, 0.0), _TURN_ALLOWANCE * turning)
-        doubt += width_kw[connection] * (turned + _REACTION_ALLOWANCE * turning)
+        doubt += width_kw[connection] * could_gain
     return gain, doubt
 
 
-@kernel
-def _current(
-    circuit: Circuit,
-    corners: Corners,
-    probe: int,
-    turn: complex,
-    middle: Phasors,
-    width_kw: Floats,
-    strain: Floats,
-) -> tuple[complex, float]:
-    """A current at no-load voltages in its worst corner, and a bound on it at the real ones."""
-    row = circuit.transfer[probe]
-    centre = weighted_sum(row, middle) * turn
-    along = across = error = 0.0
-    for connection, effect in enumerate(corners.effects[probe]):
-        seen = effect * turn
-        along += abs(seen.real) * width_kw[connection] / 2
-        across += abs(seen.imag) * width_kw[connection] / 2
-    for tap, port in enumerate(circuit.tap_port):
-        if row[port] != 0:
-            moved_kw = circuit.tap_share[tap] * width_kw[circuit.tap_connection[tap]] / 2
-            error += magnitude(row[port]) * (magnitude(middle[port]) + moved_kw) * strain[port]
-    farthest = complex(max(centre.real + along, 0.0), abs(centre.imag) + across)
-    return centre + along, magnitude(farthest) + error
+@vector_kernel
+def _current(effects: Floats, turn: complex, width_kw: Floats) -> complex:
+    """How far the uses move a current from its middle, along and across its heading."""
+    along = across = 0.0
+    for connection in range(effects.shape[1]):
+        seen = complex(effects[0, connection], effects[1, connection]) * turn
+        along += abs(seen.real) * width_kw[connection]
+        across += abs(seen.imag) * width_kw[connection]
+    return complex(along / 2, across / 2)
+
+
+@vector_kernel
+def _dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for entry in range(len(first)):
+        total += first[entry] * second[entry]
+    return total

@@ -5,12 +5,13 @@ import numpy as np
 from app.engines import lace
 from app.engines.branch_flow import BranchFlowModel, Corner
 from app.engines.case import Answer, Case
-from app.engines.certificate import NoSafeAnswerError, Worst
+from app.engines.certificate import NoSafeAnswerError
 from app.engines.limits import readings
 from app.engines.max_min import max_min
 from app.engines.rows import Rows
 from app.engines.shrinking import Certified, shrink, snapped_to_bounds, whole_watts
 from app.engines.solver_options import SolverOptions
+from app.engines.survey import Worst
 from app.engines.tree_rows import FULL_KW
 from app.engines.tree_screen import corner
 from app.network.fields import Calculation, Policy

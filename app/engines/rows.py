@@ -3,6 +3,7 @@
 Envelopes `x` have the shape (direction, connection), imports first, in kW.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,11 +61,11 @@ class Rows(Protocol):
     def screen(self, box: Box) -> Screening | None:
         """None if a use has no power flow solution."""
 
-    def starts(self, box: Box, chosen: Ints) -> Floats:
-        """The use from which to search for each chosen limit's worst."""
+    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Positions in `chosen`, with the uses from which to search for those limits' worst.
 
-    def in_search_order(self, chosen: Ints) -> Ints:
-        """The chosen limits, with those that start alike side by side."""
+        The first pair has every position, and starts each limit where its row is fullest.
+        """
 
 
 def build_rows(feeder: Feeder) -> Rows:
@@ -88,7 +89,11 @@ class TreeRows:
         self.limits = build_limits(grid)
         self.searches_max = max(_TREE_SEARCH_BUDGET // len(circuit.parent), _TREE_SEARCHES_MIN)
         resistance = tree_rows.path_sums(circuit.parent, 2 * circuit.line_impedance.real)
-        self.tree = tree_rows.Tree(circuit.parent, resistance, circuit.tap_port, _by_rank(grid))
+        ends = tree_rows.subtree_ends(circuit.parent)
+        self.tree = tree_rows.Tree(
+            circuit.parent, ends, resistance, circuit.tap_port, _by_rank(grid)
+        )
+        self._export_can_sag = np.True_
         self.forget()
 
     def charges(self, envelopes_kw: Floats) -> Floats:
@@ -116,20 +121,29 @@ class TreeRows:
         solved, bounds, phasors, loose = tree_screen.screen(
             self.grid.circuit, self.limits, box, *self._flows
         )
+        self._export_can_sag = loose[: len(self.tree.parent)].any()
         return Screening(bounds, bounds, phasors, loose) if solved else None
 
-    def starts(self, box: Box, chosen: Ints) -> Floats:
-        # On heavy export a voltage can be lowest with everyone low; then the search starts there.
-        loaded, unloaded = (flow.voltage for flow in self._flows)
-        nodes = len(loaded)
-        sags_on_export = abs(unloaded[chosen % nodes]) < abs(loaded[chosen % nodes])
-        is_low = (chosen >= 2 * nodes) | ((chosen < nodes) & sags_on_export)
-        corners = np.array([tree_screen.corner(box, True), tree_screen.corner(box, False)])
-        uses: Floats = corners[is_low.astype(np.int64)]
-        return uses
+    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """A line's subtree starts on the limit's side, and everyone else high: that lowers voltages.
 
-    def in_search_order(self, chosen: Ints) -> Ints:
-        return chosen
+        Behind a reactance, export can lower them too; then the others also start low and halfway.
+        """
+        nodes = len(self.tree.parent)
+        is_export, is_current, node = np.unravel_index(chosen, (2, 2, nodes))
+        loaded, unloaded = tree_screen.corner(box, True), tree_screen.corner(box, False)
+        # Everyone is on the limit's side for a high voltage, and nobody for a low one.
+        first, end = (
+            node * is_current,
+            np.where(is_current, self.tree.subtree_end[node], is_export * nodes),
+        )
+        position = np.append(self.tree.connection_node, 0)
+        inside = (position >= first[:, None]) & (position < end[:, None])
+        own = np.where(is_export[:, None], unloaded, loaded)
+        yield np.arange(len(chosen)), np.where(inside, own, loaded)
+        again = np.flatnonzero(~inside.all(axis=1) & self._export_can_sag)
+        for others in (unloaded, (loaded + unloaded) / 2) if len(again) else ():
+            yield again, np.where(inside[again], own[again], others)
 
 
 class MatrixRows:
@@ -139,7 +153,7 @@ class MatrixRows:
         self.searches_max = len(self.limits.kind)
         effects = matrix_rows.probe_effects(grid.circuit, len(grid.connections))
         self.matrix = matrix_rows.charge_matrix(effects, self.limits)
-        self._corners = matrix_screen.find_corners(effects, self.limits, self.matrix)
+        self._corners = matrix_screen.find_corners(grid.circuit, effects, self.limits, self.matrix)
         by_rank = _by_rank(grid)
         self._by_rank = np.column_stack([by_rank, by_rank + len(by_rank)]).ravel()
         self._flow = new_flow(grid.circuit)
@@ -172,9 +186,7 @@ class MatrixRows:
         )
         return Screening(likely, bounds, phasors, np.ones(len(bounds), bool)) if solved else None
 
-    def starts(self, box: Box, chosen: Ints) -> Floats:
-        is_high = self._corners.is_high[self._corners.of_limit[chosen]]
-        return np.where(is_high, box.high, box.low)
-
-    def in_search_order(self, chosen: Ints) -> Ints:
-        return chosen[np.argsort(self._corners.of_limit[chosen], kind="stable")]
+    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+        corner = self._corners.of_limit[chosen]
+        order = np.argsort(corner, kind="stable")
+        yield order, np.where(self._corners.is_high[corner[order]], box.high, box.low)

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.limits import HEAD, Limits, steepest_direction
+from app.engines.limits import HEAD, HIGH_VOLTAGE, Limits, steepest_direction
 from app.network.grid import Box
-from app.network.kernels import Floats, Ints, Phasors, kernel
+from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 from app.network.power_flow import (
     Circuit,
     Flow,
     magnitude,
     new_flow,
-    port_powers,
     sensitivities,
     solve,
+    squared,
     transfer_row,
     voltage_drop,
     weighted_sum,
@@ -22,7 +22,7 @@ from app.network.power_flow import (
 
 # In nominal voltages or ratings: a climb stops when the slope promises less than this.
 _GAIN_MIN = 2e-6
-_STEPS_MAX = 40
+_STEPS_MAX = 60
 # A use whose effect is nearly at right angles to the limit can change sides as voltages turn.
 # Groups of them, up to each of these cosines, are tried at their other end.
 _DOUBTFUL_COSINES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6)
@@ -60,7 +60,7 @@ def search(
     slopes = np.empty(size, np.complex128)
     climber = _Climber(circuit, box, new_flow(circuit), np.full(size, np.nan), slopes)
     values, phasors = np.empty(len(chosen)), np.empty(len(chosen), np.complex128)
-    start, use = np.full(size, np.nan), np.empty(size)
+    start, use, last_kind = np.full(size, np.nan), np.empty(size), -1
     for index, limit in enumerate(chosen):
         probe = limits.probe[limit]
         target = _Target(
@@ -71,9 +71,10 @@ def search(
             circuit.probe_no_load[probe],
             transfer_row(circuit, probe),
         )
-        # Limits that start alike usually end alike, so the last one's peak is a better start.
-        if _adopt(start, uses[index]):
+        # Voltages that start alike usually end alike, so the last one's peak is a better start.
+        if _adopt(start, uses[index]) or target.kind > HIGH_VOLTAGE or target.kind != last_kind:
             _adopt(use, start)
+        last_kind = target.kind
         value, phasor = _climb(climber, target, use)
         peak_slopes = slopes.copy()
         if flip_above[index] < np.inf:
@@ -86,7 +87,7 @@ def search(
     return values, phasors
 
 
-@kernel
+@inner_kernel
 def _adopt(target: Floats, source: Floats) -> bool:
     """Copies `source` into `target`; true if they differed."""
     differed = False
@@ -130,15 +131,14 @@ def _climb(climber: _Climber, target: _Target, use: Floats) -> tuple[float, comp
             return best, best_phasor
         ceiling = min(ceiling, value + gain)
         for entry, slope in enumerate(climber.slopes):
-            if step[entry] * slope.real < 0:
-                step[entry] *= -0.5
-            elif step[entry] != 0:
-                step[entry] *= 1.2
-            else:
+            if step[entry] == 0:
                 room = (high[entry] if slope.real > 0 else low[entry]) - use[entry]
-                step[entry] = room if slope.real != 0 else 0.0
-            moved = min(max(use[entry] + step[entry], low[entry]), high[entry])
-            step[entry], use[entry] = moved - use[entry], moved
+                step[entry] = np.sign(slope.real * room**2) * (high[entry] - low[entry])
+            elif step[entry] * slope.real < 0:
+                step[entry] *= -0.5
+            elif low[entry] < use[entry] < high[entry]:
+                step[entry] *= 1.2
+            use[entry] = min(max(use[entry] + step[entry], low[entry]), high[entry])
     # Only a peak inside the box takes this long, and a tangent lies above such a peak.
     if ceiling > best and best != 0:
         return ceiling, best_phasor * (ceiling / best)
@@ -155,24 +155,27 @@ def _flip(
     phasor: complex,
     worth_above: float,
 ) -> tuple[float, complex]:
-    """Climbs again with doubtful connections at their other end, singly and in groups."""
+    """Climbs again with doubtful connections at their other end, in groups and singly."""
+    low, high, circuit = climber.box.low, climber.box.high, climber.circuit
     count, groups = len(use) - 1, len(_DOUBTFUL_COSINES)
-    trial = np.empty_like(use)
+    move, trial = np.zeros(len(use)), np.empty_like(use)
     attempt = group_size = 0
     while attempt < groups + count and value < np.inf:
-        if attempt < groups:
-            size = _flip_doubtful(
-                climber.box, use, slopes, 0, count, _DOUBTFUL_COSINES[attempt], trial
-            )
-            fresh, group_size = size > max(group_size, 1), size
+        entry, gain, needed = attempt - groups, 0.0, max(worth_above - value, 0.0)
+        if entry < 0:
+            size = _move_doubtful(climber.box, use, slopes, _DOUBTFUL_COSINES[attempt], move)
+            if size > max(group_size, 1):
+                gain, group_size = _most_gain(climber, slopes, move), size
         else:
-            one = attempt - groups
-            fresh = (
-                _flip_doubtful(climber.box, use, slopes, one, one + 1, _DOUBTFUL_COSINES[-1], trial)
-                > 0
-            )
+            moved = (low[entry] if slopes[entry].real > 0 else high[entry]) - use[entry]
+            gain = _gain(slopes[entry], moved, circuit.path_impedance[entry] * abs(moved))
+            if gain > needed:
+                move[:] = 0
+                move[entry] = moved
         attempt += 1
-        if fresh and _most_gain(climber, use, slopes, trial) > max(worth_above - value, 0.0):
+        if gain > needed:
+            for entry in range(len(use)):
+                trial[entry] = use[entry] + move[entry]
             other, other_phasor = _climb(climber, target, trial)
             if other > value + _GAIN_MIN * target.scale:
                 value, phasor, attempt, group_size = other, other_phasor, 0, 0
@@ -181,38 +184,37 @@ def _flip(
     return value, phasor
 
 
-@kernel
-def _flip_doubtful(
-    box: Box, use: Floats, slopes: Phasors, first: int, end: int, cosine: float, trial: Floats
-) -> int:
-    """Sets `trial` to `use` with the doubtful entries of a range flipped, and counts them."""
-    flipped = 0
-    for entry in range(first, end):
-        slope = slopes[entry]
-        if box.high[entry] > box.low[entry] and abs(slope.real) < cosine * magnitude(slope):
-            if not flipped:
-                _adopt(trial, use)
-            trial[entry] = box.low[entry] if slope.real > 0 else box.high[entry]
-            flipped += 1
-    return flipped
+@inner_kernel
+def _move_doubtful(box: Box, use: Floats, slopes: Phasors, cosine: float, move: Floats) -> int:
+    """Sets `move` to take each doubtful connection to its other end, and counts them."""
+    moved = 0
+    for entry in range(len(use) - 1):
+        slope, move[entry] = slopes[entry], 0.0
+        if slope.real**2 < cosine**2 * squared(slope):
+            move[entry] = (box.low[entry] if slope.real > 0 else box.high[entry]) - use[entry]
+            moved += move[entry] != 0
+    return moved
+
+
+@inner_kernel
+def _gain(slope: complex, moved_kw: float, shift_pu: float) -> float:
+    """What a move loses along its slope, plus the most that its shift of voltage gives back."""
+    return (
+        slope.real * moved_kw + _FLIP_GAIN_ALLOWANCE * magnitude(slope) * abs(moved_kw) * shift_pu
+    )
 
 
 @kernel
-def _most_gain(climber: _Climber, use: Floats, slopes: Phasors, trial: Floats) -> float:
-    """What a move loses along the slopes, plus the most that turning the voltages gives back."""
-    circuit = climber.circuit
-    move = np.empty_like(use)
-    for entry in range(len(use)):
-        move[entry] = trial[entry] - use[entry]
-    current, shift = np.empty_like(climber.flow.current), climber.flow.scratch
-    port_powers(circuit, move, np.zeros(len(use)), current)
-    for port in range(len(current)):
-        current[port] *= circuit.port_no_load[port]
+def _most_gain(climber: _Climber, slopes: Phasors, move: Floats) -> float:
+    circuit, shift = climber.circuit, climber.flow.scratch
+    current = np.zeros(len(shift), np.complex128)
+    for tap, port in enumerate(circuit.tap_port):
+        moved_kw = move[circuit.tap_connection[tap]] * circuit.tap_share[tap]
+        current[port] += moved_kw * circuit.port_no_load[port]
     voltage_drop(circuit, current, shift)
     gain = 0.0
     for tap, connection in enumerate(circuit.tap_connection):
         if move[connection] != 0:
-            slope, moved = slopes[connection], move[connection] * circuit.tap_share[tap]
-            turned = _FLIP_GAIN_ALLOWANCE * magnitude(shift[circuit.tap_port[tap]])
-            gain += slope.real * moved + magnitude(slope) * abs(moved) * turned
+            moved_kw = move[connection] * circuit.tap_share[tap]
+            gain += _gain(slopes[connection], moved_kw, magnitude(shift[circuit.tap_port[tap]]))
     return gain

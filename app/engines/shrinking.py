@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.certificate import Assessor, NoSafeAnswerError, Worst
+from app.engines.certificate import Assessor, NoSafeAnswerError
+from app.engines.survey import Worst
 from app.network.kernels import Floats, Ints
 
 _CUTS_MAX = 12
 # After this many cuts of only those who worsen a limit, everyone is cut.
 _SELECTIVE_CUTS = 8
 _LIMITS_PER_CUT = 8
-# A cut by less than this share is a trim: it changes nobody's reason and is not searched back.
+# A cut by less than this share is a trim: it changes nobody's reason.
 _TRIM_SHARE = 0.01
+# A cut is searched back until it is known to within this share.
+_REGAIN_SHARE = 0.002
 _BISECTIONS = 8
 
 
@@ -48,22 +51,22 @@ def safe_shares(assessor: Assessor, floor: Worst, worst: Worst) -> Floats:
 def shrink(assessor: Assessor, floor: Certified, proposed_kw: Floats) -> Certified:
     """The most of a proposal that is certified, and never less than `floor`.
 
-    `limited_by` names a limit only for the envelopes that it cut by more than a trim.
+    `limited_by` names the limit that cut each envelope, unless all cuts are trims.
     """
     limited_by: Ints = np.full(proposed_kw.shape, -1)
     extra_kw = np.maximum(proposed_kw - floor.envelopes_kw, 0)
-    unsafe_kw, deep = extra_kw, False
+    unsafe_kw = floor.envelopes_kw
     for cut in range(_CUTS_MAX):
         envelopes_kw = whole_watts(floor.envelopes_kw + extra_kw)
         worst = assessor.assess(envelopes_kw, final=True)
         if worst is not None and assessor.holds(worst):
-            safe = Certified(envelopes_kw, worst, limited_by)
-            return _regain(assessor, safe, floor.envelopes_kw + unsafe_kw) if deep else safe
+            safe = _regain(assessor, Certified(envelopes_kw, worst, limited_by), unsafe_kw)
+            trimmed = _is_trim(safe.envelopes_kw, proposed_kw, _TRIM_SHARE)
+            return safe._replace(limited_by=np.full_like(limited_by, -1)) if trimmed else safe
         kept = np.full(extra_kw.shape, 0.5)
         if worst is not None:
             kept = _kept_shares(assessor, floor, envelopes_kw, worst, cut, limited_by)
-        unsafe_kw, deep = extra_kw, kept.min() < 1 - _TRIM_SHARE
-        extra_kw = extra_kw * kept
+        unsafe_kw, extra_kw = envelopes_kw, extra_kw * kept
     raise NoSafeAnswerError("its answer could not be made safe")
 
 
@@ -85,14 +88,15 @@ def _kept_shares(
     kept = np.ones_like(envelopes_kw)
     for limit, worsens in zip(tightest[::-1], worsening[::-1], strict=True):
         kept[worsens] = shares[limit]
-        if shares[limit] < 1 - _TRIM_SHARE:
-            limited_by[worsens] = limit
+        limited_by[worsens] = limit
     return kept
 
 
 def _regain(assessor: Assessor, safe: Certified, unsafe_kw: Floats) -> Certified:
     """Bisects between safe envelopes and the unsafe ones that they were cut from."""
     for _ in range(_BISECTIONS):
+        if _is_trim(safe.envelopes_kw, unsafe_kw, _REGAIN_SHARE):
+            break
         middle_kw = whole_watts((safe.envelopes_kw + unsafe_kw) / 2)
         worst = assessor.assess(middle_kw, final=True)
         if worst is not None and assessor.holds(worst):
@@ -100,3 +104,7 @@ def _regain(assessor: Assessor, safe: Certified, unsafe_kw: Floats) -> Certified
         else:
             unsafe_kw = middle_kw
     return safe
+
+
+def _is_trim(kept_kw: Floats, wanted_kw: Floats, share: float) -> bool:
+    return bool((wanted_kw - kept_kw <= share * wanted_kw + 0.0011).all())

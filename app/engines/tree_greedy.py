@@ -9,14 +9,13 @@ voltage below the junction divided by the junction's path resistance. So:
 - a node with nobody left to serve and one branch still live can be cut out of the path.
 """
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from app.engines.heaps import EMPTY, merge, without_top
 from app.engines.tree_rows import Tree
-from app.network.kernels import Flags, Floats, Ints, kernel
+from app.network.kernels import Flags, Floats, Ints, inner_kernel, kernel
 
 _NOTHING_KW = 1e-9
 
@@ -37,14 +36,33 @@ class _Live(NamedTuple):
     line_room_kw: Floats
 
 
+class _Solos(NamedTuple):
+    """Each node's solo value and the junction that holds it, as of a count of grants."""
+
+    grants: Ints
+    # From the source to the node.
+    fall: Floats
+    value_kw: Floats
+    holder: Ints
+
+
 class _Residents(NamedTuple):
     """Each node's connections that are not yet in line, as heaps of ranks."""
 
     heap: Ints
     released: Flags
-    subtree_end: Ints
     key: Floats
     links: Ints
+
+
+class _Groups(NamedTuple):
+    """The connections in line, by the junction that holds them, in a knockout tournament."""
+
+    # The top of each group's heap of ranks, and a bound on its members' solo values.
+    first: Ints
+    value_kw: Floats
+    # Match m is between the winners of 2m and 2m + 1; the second half is the groups themselves.
+    winner: Ints
 
 
 @kernel
@@ -52,34 +70,65 @@ def greedy(tree: Tree, headroom: Floats, bound_kw: Floats) -> Floats:
     """One direction's envelopes, largest solo value first, until nobody can take more."""
     nodes = len(tree.parent)
     live, residents = _start(tree, headroom, bound_kw)
-    key, links = residents.key, residents.links
+    solos = _Solos(np.full(nodes, -1), np.zeros(nodes), np.full(nodes, np.inf), np.full(nodes, 0))
+    # One group more than nodes: it stays empty, and stands in for matches not yet played.
+    groups = _Groups(np.full(nodes + 1, EMPTY), np.zeros(nodes + 1), np.full(2 * nodes + 2, nodes))
     granted_kw = np.zeros(len(bound_kw))
-    path = np.empty(nodes, np.int64)
-    group, group_kw = np.full(nodes, EMPTY), np.full(nodes, np.inf)
-    group[0] = _release(tree, live, residents, 0, nodes)
-    queue = [(-np.inf, group[0], 0)]
-    while queue and live.line_room_kw[0] > _NOTHING_KW:
-        priority, rank, junction = heapq.heappop(queue)
-        if rank == EMPTY or rank != group[junction] or -priority != group_kw[junction]:
-            continue
-        if -priority <= _NOTHING_KW:
-            break
+    _serve(tree, live, residents, solos, groups, np.full(nodes, 0), bound_kw, granted_kw)
+    return granted_kw
+
+
+@inner_kernel
+def _serve(
+    tree: Tree,
+    live: _Live,
+    residents: _Residents,
+    solos: _Solos,
+    groups: _Groups,
+    path: Ints,
+    bound_kw: Floats,
+    granted_kw: Floats,
+) -> None:
+    key, links, grants = residents.key, residents.links, 0
+    _enter(groups, 0, _release(tree, live, residents, 0, len(tree.parent)), np.inf)
+    while groups.value_kw[groups.winner[1]] > _NOTHING_KW and live.line_room_kw[0] > _NOTHING_KW:
+        junction = groups.winner[1]
+        rank, group_kw = groups.first[junction], groups.value_kw[junction]
         connection = tree.by_rank[rank]
         node = tree.connection_node[connection]
-        solo_kw, holder, group_kw[junction], depth = _solo(live, node, junction, path)
-        group[junction] = without_top(rank, key, links)
-        if group[junction] != EMPTY:
-            heapq.heappush(queue, (-group_kw[junction], group[junction], junction))
-        joining = rank
-        if not queue or (-solo_kw, rank, holder) <= queue[0]:
-            granted_kw[connection] = _grant(live, path, depth, min(solo_kw, bound_kw[connection]))
-            joining = EMPTY
+        _refresh(live, solos, node, grants, path)
+        solo_kw, holder = solos.value_kw[node], solos.holder[node]
+        if holder != junction:
+            if solos.grants[junction] == grants:
+                group_kw = solos.value_kw[junction]
+            _enter(groups, junction, without_top(rank, key, links), group_kw)
+            _enter(groups, holder, merge(groups.first[holder], rank, key, links), solo_kw)
+        elif solo_kw != group_kw:
+            _enter(groups, junction, rank, solo_kw)
+        else:
+            granted_kw[connection] = _grant(live, node, min(solo_kw, bound_kw[connection]))
+            grants += granted_kw[connection] > 0
+            rest = without_top(rank, key, links)
             if _retire(live, node):
-                joining = _release(tree, live, residents, node + 1, residents.subtree_end[node])
-        if joining != EMPTY:
-            group[holder], group_kw[holder] = merge(group[holder], joining, key, links), solo_kw
-            heapq.heappush(queue, (-solo_kw, group[holder], holder))
-    return granted_kw
+                below = _release(tree, live, residents, node + 1, tree.subtree_end[node])
+                rest = merge(rest, below, key, links)
+            _enter(groups, junction, rest, solo_kw)
+
+
+@inner_kernel
+def _enter(groups: _Groups, junction: int, first: int, value_kw: float) -> None:
+    """Sets a group's members and value, and replays its matches."""
+    best, best_kw = junction, 0.0 if first == EMPTY else value_kw
+    groups.first[junction], groups.value_kw[junction] = first, best_kw
+    match = len(groups.first) + junction
+    while match > 1:
+        groups.winner[match] = best
+        rival = groups.winner[match ^ 1]
+        rival_kw = groups.value_kw[rival]
+        if rival_kw > best_kw or (rival_kw == best_kw and groups.first[rival] < groups.first[best]):
+            best, best_kw = rival, rival_kw
+        match //= 2
+    groups.winner[1] = best
 
 
 @kernel
@@ -93,22 +142,20 @@ def _start(tree: Tree, headroom: Floats, bound_kw: Floats) -> tuple[_Live, _Resi
             node = tree.connection_node[tree.by_rank[rank]]
             links[rank, 0], heap[node] = heap[node], rank
             waiting[node] += 1
-    spare, subtree_end = headroom[0].copy(), np.zeros(nodes, np.int64)
+    spare = headroom[0].copy()
     for node in range(nodes - 1, 0, -1):
         above = parent[node]
         spare[above] = min(spare[above], spare[node])
         branches[above] += waiting[node] + branches[node] > 0
-        subtree_end[node] = max(subtree_end[node], node + 1)
-        subtree_end[above] = max(subtree_end[above], subtree_end[node])
     fall, ceiling_kw, room_kw = np.zeros(nodes), np.full(nodes, np.inf), headroom[1].copy()
     resistance = tree.path_resistance
     return (
         _Live(parent.copy(), resistance, waiting, branches, fall, spare, ceiling_kw, room_kw),
-        _Residents(heap, np.zeros(nodes, np.bool_), subtree_end, key, links),
+        _Residents(heap, np.zeros(nodes, np.bool_), key, links),
     )
 
 
-@kernel
+@inner_kernel
 def _release(tree: Tree, live: _Live, residents: _Residents, node: int, end: int) -> int:
     """The connections between `node` and `end` that have nobody waiting nearer the source."""
     joining = EMPTY
@@ -117,7 +164,7 @@ def _release(tree: Tree, live: _Live, residents: _Residents, node: int, end: int
         if residents.released[node] or (
             node > 0 and live.waiting[above] > 0 and live.resistance[node] > live.resistance[above]
         ):
-            node = residents.subtree_end[node]
+            node = tree.subtree_end[node]
         else:
             residents.released[node] = True
             joining = merge(joining, residents.heap[node], residents.key, residents.links)
@@ -125,39 +172,35 @@ def _release(tree: Tree, live: _Live, residents: _Residents, node: int, end: int
     return joining
 
 
-@kernel
-def _solo(live: _Live, node: int, junction: int, path: Ints) -> tuple[float, int, float, int]:
-    """The node's solo value, the junction that holds it, and the value that holds at `junction`.
-
-    Leaves the node's ancestry in `path`, the node first, and returns its length last.
-    """
-    depth = 0
-    while node >= 0:
+@inner_kernel
+def _refresh(live: _Live, solos: _Solos, node: int, grants: int, path: Ints) -> None:
+    """Brings the solo values on the node's path up to date, cutting out what it can on the way."""
+    solos.grants[0], depth = grants, 0
+    while solos.grants[node] != grants:
         path[depth] = node
         depth += 1
         node = live.up[node]
-    solo_kw, holder, fall = np.inf, 0, 0.0
-    junction_kw = np.inf if junction == 0 else np.nan
-    for step in range(depth - 2, -1, -1):
+    fall, solo_kw, holder = solos.fall[node], solos.value_kw[node], solos.holder[node]
+    for step in range(depth - 1, -1, -1):
         node = path[step]
-        if step and _cut_out(live, node, path[step - 1]):
-            path[step] = EMPTY
+        if (
+            step
+            and live.waiting[node] + live.branches[node] == 1
+            and _cut_out(live, node, path[step - 1])
+        ):
             continue
         fall += live.fall[node]
         if live.resistance[node] > 0:
             own_kw = min((live.spare[node] - fall) / live.resistance[node], live.ceiling_kw[node])
             if own_kw < solo_kw:
                 solo_kw, holder = own_kw, node
-        if node >= junction and np.isnan(junction_kw):
-            junction_kw = solo_kw
-    return solo_kw, holder, junction_kw, depth
+        solos.grants[node], solos.fall[node] = grants, fall
+        solos.value_kw[node], solos.holder[node] = solo_kw, holder
 
 
-@kernel
+@inner_kernel
 def _cut_out(live: _Live, node: int, child: int) -> bool:
     """Joins the lines above and below `node`, if its own rows can be accounted for without it."""
-    if live.waiting[node] or live.branches[node] > 1:
-        return False
     ceiling_kw = live.ceiling_kw[node]
     if live.resistance[live.up[node]] > 0:
         # Only the child's rows fall from here on, so once they are the lowest they stay so.
@@ -173,25 +216,25 @@ def _cut_out(live: _Live, node: int, child: int) -> bool:
     return True
 
 
-@kernel
-def _grant(live: _Live, path: Ints, depth: int, wanted_kw: float) -> float:
-    for node in path[:depth]:
-        if node != EMPTY:
-            wanted_kw = min(wanted_kw, live.line_room_kw[node])
+@inner_kernel
+def _grant(live: _Live, node: int, wanted_kw: float) -> float:
+    above = node
+    while above >= 0:
+        wanted_kw, above = min(wanted_kw, live.line_room_kw[above]), live.up[above]
     if wanted_kw <= _NOTHING_KW:
         return 0.0
     live.line_room_kw[0] -= wanted_kw
-    for node in path[: depth - 1]:
-        if node != EMPTY:
-            above = live.up[node]
-            live.line_room_kw[node] -= wanted_kw
-            live.ceiling_kw[node] -= wanted_kw
-            live.fall[node] += (live.resistance[node] - live.resistance[above]) * wanted_kw
-            live.spare[above] = min(live.spare[above], live.spare[node] - live.fall[node])
+    while node:
+        above = live.up[node]
+        live.line_room_kw[node] -= wanted_kw
+        live.ceiling_kw[node] -= wanted_kw
+        live.fall[node] += (live.resistance[node] - live.resistance[above]) * wanted_kw
+        live.spare[above] = min(live.spare[above], live.spare[node] - live.fall[node])
+        node = above
     return wanted_kw
 
 
-@kernel
+@inner_kernel
 def _retire(live: _Live, node: int) -> bool:
     """Counts one of the node's connections as served; true if it was the last."""
     live.waiting[node] -= 1

@@ -16,11 +16,21 @@ _HEAD_NODES = 2
 
 class Tree(NamedTuple):
     parent: Ints
+    # The nodes are in depth-first order, so each subtree runs from its node to this.
+    subtree_end: Ints
     # The paper's R[n, n]: the fall in squared voltage at a node per kW drawn there.
     path_resistance: Floats
     connection_node: Ints
     # Connections by path resistance, then id: the order in which ties are served.
     by_rank: Ints
+
+
+@kernel
+def subtree_ends(parent: Ints) -> Ints:
+    ends = np.arange(1, len(parent) + 1)
+    for node in range(len(parent) - 1, 0, -1):
+        ends[parent[node]] = max(ends[parent[node]], ends[node])
+    return ends
 
 
 @kernel

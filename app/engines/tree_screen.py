@@ -13,7 +13,7 @@ import numpy as np
 from app.engines.limits import HEAD, Limits, readings
 from app.engines.tree_rows import path_sums, subtree_sums
 from app.network.grid import Box
-from app.network.kernels import Flags, Floats, Ints, Phasors, kernel
+from app.network.kernels import Flags, Floats, Ints, Phasors, inner_kernel, kernel
 from app.network.power_flow import Circuit, Flow, magnitude, solve, squared
 
 # Covers the terms that the marginal losses leave out, which are of third order in the voltage drop.
@@ -59,11 +59,9 @@ def screen(
 
     for node in range(nodes):
         high_u, low_u = squared(high_v[node]), squared(low_v[node])
-        least_u = high_u - sag[node]
-        if least_u <= 0:
-            return False, values, phasors, loose
+        least_u = max(high_u - sag[node], 1e-6)
         mixed_u = max(low_u - by_others[node] - by_source * _FEEDBACK_ALLOWANCE, least_u)
-        _raise(values, phasors, node, -math.sqrt(least_u))
+        loose[node] = _raise(values, phasors, node, -math.sqrt(least_u))
         loose[2 * nodes + node] = _raise(
             values, phasors, 2 * nodes + node, math.sqrt(low_u + rise[node])
         )
@@ -85,7 +83,7 @@ def screen(
     return True, values, phasors, loose
 
 
-@kernel
+@inner_kernel
 def _raise(values: Floats, phasors: Phasors, limit: int, bound: float) -> bool:
     if bound <= values[limit] + _EXACT * abs(bound):
         return False

@@ -25,10 +25,10 @@ def compile_balanced(feeder: Feeder) -> Grid:
     currents = [head, head]
     parent = [-1, *(node + 1 for node in topology.parent)]
     impedance_ohm = [0j, 0j]
-    path_resistance_ohm = [0.0, 0.0]
+    path_ohm = [0j, 0j]
     for node, positions in zip(topology.nodes[1:], topology.feeding_lines[1:], strict=True):
         combined_ohm, ampacity_a, name = _in_parallel([feeder.lines[at] for at in positions])
-        path_resistance_ohm.append(path_resistance_ohm[parent[len(voltages)]] + combined_ohm.real)
+        path_ohm.append(path_ohm[parent[len(voltages)]] + combined_ohm)
         impedance_ohm.append(combined_ohm)
         voltages.append(Probe("voltage", node, None, 0.0))
         currents.append(Probe("line", name, None, ampacity_a * kva_per_a))
@@ -36,6 +36,8 @@ def compile_balanced(feeder: Feeder) -> Grid:
     connections = sorted_connections(feeder)
     ports = [topology.index_of[connection.node] for connection in connections]
     tap_port = np.array([port + 1 if port else 0 for port in ports], dtype=np.int64)
+    base_ohm = kva_per_a * feeder.nominal_phase_voltage_v
+    connection_ohm = np.array(path_ohm)[tap_port]
     ones = np.ones(len(parent), np.complex128)
     circuit = Circuit(
         port_no_load=ones,
@@ -43,14 +45,14 @@ def compile_balanced(feeder: Feeder) -> Grid:
         tap_connection=np.arange(len(connections)),
         tap_port=tap_port,
         tap_share=np.ones(len(connections)),
+        path_impedance=abs(connection_ohm) / base_ohm,
         parent=np.array(parent),
-        line_impedance=np.array(impedance_ohm) / (kva_per_a * feeder.nominal_phase_voltage_v),
+        line_impedance=np.array(impedance_ohm) / base_ohm,
         port_impedance=np.empty((2, 0, 0)),
         transfer=np.empty((0, 0), np.complex128),
     )
     headings = np.concatenate([ones, ones])
-    resistance_ohm = np.array(path_resistance_ohm)[tap_port]
-    return Grid(feeder, connections, circuit, voltages + currents, headings, resistance_ohm)
+    return Grid(feeder, connections, circuit, voltages + currents, headings, connection_ohm.real)
 
 
 def _in_parallel(lines: list[Line]) -> tuple[complex, float, str]:

@@ -23,7 +23,7 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def kernel(function: _Function) -> _Function:
-    return _compile(function, fastmath=False)
+    return _compile(function)
 
 
 def vector_kernel(function: _Function) -> _Function:
@@ -31,12 +31,22 @@ def vector_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
-def _compile(function: _Function, fastmath: bool | set[str]) -> _Function:
+def inner_kernel(function: _Function) -> _Function:
+    """A kernel that makes no array and that only kernels call.
+
+    It is spared the reference counting, which would cost more than its work.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def _compile(function: _Function, **options: object) -> _Function:
     folder = _cache_folder()
     usual_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder
     try:
-        jit = numba.njit(cache=bool(folder), nogil=True, error_model="numpy", fastmath=fastmath)
+        jit = numba.njit(
+            cache=bool(folder), nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
         return cast(_Function, jit(function))
     finally:
         numba.config.CACHE_DIR = usual_folder

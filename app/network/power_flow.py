@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.network.kernels import Floats, Ints, Phasors, kernel, vector_kernel
+from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel, vector_kernel
 
 _VOLTAGE_TOLERANCE_PU = 1e-8
 # Sensitivities only choose a direction, so they need far fewer digits than voltages.
@@ -27,6 +27,8 @@ class Circuit(NamedTuple):
     tap_connection: Ints
     tap_port: Ints
     tap_share: Floats
+    # By connection: how far a kW of its own moves its voltage, in any direction.
+    path_impedance: Floats
     # Tree: the ports are the nodes, parents first; the probes are their voltages, then the
     # currents of the lines that feed them.
     parent: Ints
@@ -51,12 +53,12 @@ def new_flow(circuit: Circuit) -> Flow:
     return Flow(flat.copy(), flat.copy(), flat.copy(), flat.copy())
 
 
-@kernel
+@inner_kernel
 def squared(phasor: complex) -> float:
     return phasor.real * phasor.real + phasor.imag * phasor.imag
 
 
-@kernel
+@inner_kernel
 def magnitude(phasor: complex) -> float:
     # abs() guards against overflow, at several times the cost.
     return squared(phasor) ** 0.5

@@ -38,6 +38,11 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         impedance_ohm[node] = sum(matrices) / len(matrices) ** 2
     probes, port_impedance, transfer = _matrices(feeder, topology, ports, impedance_ohm)
 
+    own_impedance = np.zeros(len(connections))
+    for index, port, share in taps:
+        at = port_index[port]
+        own_impedance[index] = max(own_impedance[index], share * abs(port_impedance[at, at]))
+
     headings = np.array([_HEADINGS[probe.phase or "a"] for probe in probes])
     circuit = Circuit(
         port_no_load=np.array([_HEADINGS[phase] for _, phase in ports], np.complex128),
@@ -45,6 +50,7 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         tap_connection=np.array([index for index, _, _ in taps], np.int64),
         tap_port=np.array([port_index[port] for _, port, _ in taps], np.int64),
         tap_share=np.array([share for _, _, share in taps], np.float64),
+        path_impedance=own_impedance,
         parent=np.empty(0, np.int64),
         line_impedance=np.empty(0, np.complex128),
         port_impedance=np.array([port_impedance.real, port_impedance.imag]),

@@ -48,7 +48,7 @@ class Flow:
 class Circuit:
     """Only the circuit made last can be solved."""
 
-    def __init__(self, feeder, interval):
+    def __init__(self, feeder, interval, tolerance=1e-8):
         self.feeder, self.interval = feeder, interval
         self._phases = "a" if feeder.get("model") == "single_phase" else "abc"
         self._volts = feeder["nominal_phase_voltage_v"]
@@ -62,7 +62,9 @@ class Circuit:
             *(self._line(index, line) for index, line in enumerate(feeder["lines"])),
             *(self._earth(index, earth) for index, earth in enumerate(feeder.get("earths", []))),
             *self._loads(),
-            "set tolerance=1e-8 maxiterations=500",
+            f"set voltagebases=[{self._volts * math.sqrt(3) / 1000!r}]",
+            "calcvoltagebases",
+            f"set tolerance={tolerance} maxiterations=500",
             "solve",
         ]
         _dss.Text.Commands(commands)
@@ -275,6 +277,22 @@ class Uses:
             if best == before:
                 break
         return best
+
+
+def common_limits_kw(circuit):
+    """The usual practice: one import and one export limit for all, by bisection to 10 W."""
+    connections = circuit.feeder["connections"]
+    limits_kw = []
+    for sign, bound in ((1, "import_max_kw"), (-1, "export_max_kw")):
+        safe_kw, unsafe_kw = 0.0, max(each[bound] for each in connections)
+        while unsafe_kw - safe_kw > 0.01:
+            trial_kw = (safe_kw + unsafe_kw) / 2
+            if circuit.excess({each["id"]: sign * trial_kw for each in connections}).max() <= 0:
+                safe_kw = trial_kw
+            else:
+                unsafe_kw = trial_kw
+        limits_kw.append(safe_kw)
+    return limits_kw
 
 
 def assert_safe(feeder, interval, envelopes, random_uses=20):

@@ -1,0 +1,72 @@
+"""Timing, memory and tables, shared by the benchmarks."""
+
+import os
+import platform
+import statistics
+import time
+import tracemalloc
+from contextlib import suppress
+from pathlib import Path
+
+from app.engines.dispatch import Calculator
+from app.engines.solver_options import SolverOptions
+from app.network.feeder import Feeder
+from app.network.fields import Calculation
+from app.network.state import Interval
+
+
+def median_seconds(*tasks, budget_s=3.0, runs_min=3):
+    """Each task's median time after one warm-up. They take turns, so that noise hits all alike."""
+    times = [[] for _ in tasks]
+    for task in tasks:
+        task()
+    deadline = time.perf_counter() + budget_s
+    while len(times[0]) < runs_min or time.perf_counter() < deadline:
+        for task, own in zip(tasks, times, strict=True):
+            began = time.perf_counter()
+            task()
+            own.append(time.perf_counter() - began)
+    return [statistics.median(own) for own in times]
+
+
+def peak_bytes(task):
+    """The most that the task holds at once in Python, numpy and the compiled kernels."""
+    tracemalloc.start()
+    try:
+        task()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def documents(feeder, interval):
+    return Feeder.model_validate(feeder), Interval.model_validate(interval)
+
+
+def computing(feeder, interval, **calculation):
+    """A task that computes the interval on the compiled feeder, and refuses a fallback."""
+    calculator = Calculator(feeder, SolverOptions(time_limit_s=600))
+
+    def task():
+        outcome = calculator.compute(interval, Calculation(**calculation))
+        assert not outcome.summary.fallbacks, outcome.summary.fallbacks
+        return outcome
+
+    return task
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def milliseconds(seconds):
+    return f"{seconds * 1000:,.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f} ms"
+
+
+def hardware():
+    processor = platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if "model name" in line).split(": ")[1]
+    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
