@@ -23,7 +23,7 @@ $(UV):
 	@touch $@
 
 .venv/.development: .venv/.runtime | $(UV)
-	$(UV) sync --frozen $(WITH_PYTHON)
+	$(UV) sync --frozen --all-extras $(WITH_PYTHON)
 	@touch $@
 
 run: .venv/.runtime

@@ -1,7 +1,7 @@
 """What a deployment sets through `GRIDLACE_*` environment variables."""
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -15,6 +15,13 @@ class SetupError(GridlaceError):
     """The service cannot start as it is set up."""
 
 
+class SolverOptions(NamedTuple):
+    # For LP or NLP on one interval, all its rounds together.
+    time_limit_s: float = 30.0
+    # Any solver that Pyomo knows and that takes Ipopt's options.
+    nlp_solver: str = "pounce"
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True)
 
@@ -23,6 +30,12 @@ class Settings(BaseSettings):
     body_max_mib: int = Field(64, ge=1, le=512)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     access_log: bool = False
+    solver_time_limit_s: float = Field(SolverOptions().time_limit_s, gt=0, le=86_400)
+    nlp_solver: str = SolverOptions().nlp_solver
+
+    @property
+    def solver_options(self) -> SolverOptions:
+        return SolverOptions(self.solver_time_limit_s, self.nlp_solver)
 
     @field_validator("admin_key")
     @classmethod

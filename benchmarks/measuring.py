@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from app.engines.dispatch import Calculator
-from app.engines.solver_options import SolverOptions
 from app.network.feeder import Feeder
 from app.network.fields import Calculation
 from app.network.state import Interval
+from app.settings import SolverOptions
 
 
 def median_seconds(*tasks, budget_s=3.0, runs_min=3):

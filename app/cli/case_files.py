@@ -33,8 +33,9 @@ def read_case(feeder_file: Path, state_file: Path) -> tuple[Feeder, State, "Calc
         check_state(feeder, state)
 
     from app.engines.dispatch import Calculator
+    from app.settings import read_settings
 
-    return feeder, state, Calculator(feeder)
+    return feeder, state, Calculator(feeder, read_settings().solver_options)
 
 
 @contextmanager

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401  (registers the solver)
 
 from app.engines.certificate import NoSafeAnswerError
-from app.engines.solver_options import SolverOptions
 from app.network.kernels import Floats
 from app.network.power_flow import Circuit, new_flow, port_powers, probe_phasors, solve
+from app.settings import SolverOptions
 
 _HEAD_NODES = (0, 1)
 

@@ -11,7 +11,6 @@ from app.engines.certificate import UNSOLVED, NoSafeAnswerError, reason_for
 from app.engines.reporting import Reporter, Verdict
 from app.engines.rows import build_rows
 from app.engines.shrinking import shrink, whole_watts
-from app.engines.solver_options import SolverOptions
 from app.engines.solver_process import SOLVERS, Request
 from app.engines.survey import Worst
 from app.network.feeder import Feeder
@@ -19,6 +18,7 @@ from app.network.fields import Calculation, Engine
 from app.network.kernels import Floats, Ints
 from app.network.results import Fallback, Outcome
 from app.network.state import Interval
+from app.settings import SolverOptions
 
 _NO_LIMITS: Ints = np.empty(0, np.int64)
 

@@ -10,13 +10,13 @@ from app.engines.limits import readings
 from app.engines.max_min import max_min
 from app.engines.rows import Rows
 from app.engines.shrinking import Certified, shrink, snapped_to_bounds, whole_watts
-from app.engines.solver_options import SolverOptions
 from app.engines.survey import Worst
 from app.engines.tree_rows import FULL_KW
 from app.engines.tree_screen import corner
 from app.network.fields import Calculation, Policy
 from app.network.kernels import Floats
 from app.network.power_flow import new_flow, solve
+from app.settings import SolverOptions
 
 _IMPORT, _EXPORT = _SIDES = (0, 1)
 _ROUNDS_MAX = 3

@@ -16,10 +16,10 @@ from typing import Any, Protocol
 from app.engines.case import Answer, Case, Terms, build_terms
 from app.engines.certificate import reason_for
 from app.engines.rows import Rows, build_rows
-from app.engines.solver_options import SolverOptions
 from app.engines.solver_process import Request
 from app.network.feeder import Feeder
 from app.network.fields import Calculation, Engine
+from app.settings import SolverOptions
 
 
 class _SolverEngine(Protocol):

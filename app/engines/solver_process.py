@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from app.engines.case import Answer
 from app.engines.certificate import NoSafeAnswerError
-from app.engines.solver_options import SolverOptions
 from app.network.fields import Calculation
 from app.network.state import Interval
+from app.settings import SolverOptions
 
 # Importing a solver and compiling kernels is not the engine's fault, and has its own limit.
 _START_LIMIT_S = 300.0

@@ -81,6 +81,44 @@ class IntervalResult(IntervalSummary):
     envelopes: list[Envelope]
 
 
+class Comparison(BaseModel):
+    """One engine and policy over some intervals: means, and the worst of the certificates."""
+
+    engine: Engine
+    policy: Policy
+    import_total_kw: float
+    export_total_kw: float
+    import_jain_index: float | None
+    export_jain_index: float | None
+    import_zero_count: float
+    export_zero_count: float
+    certificate: Certificate
+    fallbacks: list[Fallback] = Field(description="Where another engine's answer stands in.")
+    time_s: float = Field(description="For one interval, once the engine is loaded.")
+
+
+class PhaseVoltage(BaseModel):
+    """A voltage with no envelope used, and its extremes over every use."""
+
+    phase: Literal["a", "b", "c"] | None = Field(description="Null unless unbalanced.")
+    base_pu: float
+    min_pu: float
+    max_pu: float
+
+
+class NodeProfile(BaseModel):
+    """A node, and the lines that feed it."""
+
+    node: str
+    parent: str | None = Field(description="Null at the source.")
+    lines: list[str] = Field(description="Named as in `limited_by`; several if in parallel.")
+    path_resistance_ohm: float = Field(description="Its electrical distance from the source.")
+    voltages: list[PhaseVoltage]
+    loading_max: float | None = Field(
+        description="Of those lines' ratings, or of the source's; null where there is none."
+    )
+
+
 @dataclass(frozen=True)
 class Outcome:
     """An interval's result in columns, each in the order of `Feeder.participants`."""

@@ -13,6 +13,7 @@ from app.network.feeder import Feeder
 from app.network.reading import read_json, validate
 from app.network.results import Outcome
 from app.network.state import State
+from app.settings import SolverOptions
 from app.store import feeders, issuing, partitions, queue, states
 from app.store.database import UNAVAILABLE
 from app.store.issuing import Assignment
@@ -32,7 +33,13 @@ class InterruptedRunError(GridlaceError):
 class Issuer:
     """Works on one run at a time."""
 
-    def __init__(self, engine: Engine, is_stopping: Callable[[], bool] = lambda: False) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        is_stopping: Callable[[], bool] = lambda: False,
+        solver_options: SolverOptions | None = None,
+    ) -> None:
+        self._solver_options = solver_options
         self._engine = engine
         self._is_stopping = is_stopping
         self._compiled: LRUCache[tuple[str, int], tuple[Feeder, Calculator]] = LRUCache(
@@ -94,7 +101,7 @@ class Issuer:
         if (feeder_id, version) not in self._compiled:
             with db.begin():
                 feeder = feeders.document(db, feeder_id, version)
-            self._compiled[feeder_id, version] = feeder, Calculator(feeder)
+            self._compiled[feeder_id, version] = feeder, Calculator(feeder, self._solver_options)
         return self._compiled[feeder_id, version]
 
 

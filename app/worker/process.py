@@ -13,6 +13,7 @@ from psycopg_pool import AsyncConnectionPool
 from sqlalchemy import Engine
 
 from app.engines.dispatch import warm_up
+from app.settings import read_settings
 from app.store import queue
 from app.store.database import UNAVAILABLE, open_engine
 from app.worker.job import Issuer
@@ -31,7 +32,7 @@ def run_worker(conninfo: str, heartbeat_file: Path | None = None) -> None:
 async def _work(conninfo: str, heartbeat_file: Path | None) -> None:
     engine = open_engine(conninfo)
     stopping = threading.Event()
-    issuer = Issuer(engine, stopping.is_set)
+    issuer = Issuer(engine, stopping.is_set, read_settings().solver_options)
     async with asyncio.TaskGroup() as group:
         taking = group.create_task(_take_jobs(conninfo, issuer, stopping))
         recovering = group.create_task(_recover_jobs(engine, heartbeat_file))
