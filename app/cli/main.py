@@ -12,7 +12,7 @@ from app.network.faults import GridlaceError
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-for command in (service.demo, service.serve, service.worker, service.migrate, compute):
+for command in (service.demo, service.serve, service.worker, service.migrate, compute, compare):
     cli.command()(command)
 
 
