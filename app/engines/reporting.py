@@ -29,8 +29,7 @@ class Verdict(NamedTuple):
 class Reporter:
     def __init__(self, rows: Rows, terms: Terms) -> None:
         grid = rows.grid
-        position = {connection.id: index for index, connection in enumerate(grid.connections)}
-        self._participants = np.array([position[each.id] for each in grid.feeder.participants], int)
+        self._participants = grid.participants
         self._terms, self._probe_of_limit = terms, rows.limits.probe
 
         @cache

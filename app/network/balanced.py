@@ -20,18 +20,18 @@ def compile_balanced(feeder: Feeder) -> Grid:
     phase_count = 3 if feeder.model == "balanced" else 1
     kva_per_a = phase_count * feeder.nominal_phase_voltage_v / 1000
     source = feeder.source
-    head = Probe("transformer", source.node, None, source.rating_kva)
-    voltages = [Probe("voltage", source.node, None, math.inf)] * 2
+    head = Probe("transformer", source.node, 0, None, source.rating_kva)
+    voltages = [Probe("voltage", source.node, 0, None, math.inf)] * 2
     currents = [head, head]
     parent = [-1, *(node + 1 for node in topology.parent)]
     impedance_ohm = [0j, 0j]
     path_ohm = [0j, 0j]
-    for node, positions in zip(topology.nodes[1:], topology.feeding_lines[1:], strict=True):
+    for node, positions in enumerate(topology.feeding_lines[1:], start=1):
         combined_ohm, ampacity_a, name = _in_parallel([feeder.lines[at] for at in positions])
-        path_ohm.append(path_ohm[parent[len(voltages)]] + combined_ohm)
+        path_ohm.append(path_ohm[parent[node + 1]] + combined_ohm)
         impedance_ohm.append(combined_ohm)
-        voltages.append(Probe("voltage", node, None, 0.0))
-        currents.append(Probe("line", name, None, ampacity_a * kva_per_a))
+        voltages.append(Probe("voltage", topology.nodes[node], node, None, 0.0))
+        currents.append(Probe("line", name, node, None, ampacity_a * kva_per_a))
 
     connections = sorted_connections(feeder)
     ports = [topology.index_of[connection.node] for connection in connections]

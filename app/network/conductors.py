@@ -17,7 +17,7 @@ Reading = list[tuple[int, float]]
 
 # Keeps the system solvable where paths without impedance lie in parallel.
 _RESISTANCE_FLOOR_OHM = 1e-12
-_PORTS_PER_SOLVE = 64
+_COLUMNS_PER_SOLVE = 64
 
 
 def impedance_matrix_ohm(line: Line) -> Phasors:
@@ -67,17 +67,19 @@ class ConductorSystem:
     def line_current(self, position: int, conductor: str) -> Reading:
         return [(self._current[position, conductor], 1.0)]
 
-    def responses(self, readings: Sequence[Reading], ports: Sequence[Terminal]) -> Phasors:
-        """Each reading's volts or amperes for one ampere drawn at each port."""
+    def responses(
+        self, readings: Sequence[Reading], ports: Sequence[Terminal], drawn_a: Phasors
+    ) -> Phasors:
+        """Each reading's volts or amperes, for each column of currents drawn at the ports."""
         rows, columns, values = zip(*self._entries, strict=True)
         shape = (self._size, self._size)
         factors = splu(csc_array((np.array(values, np.complex128), (rows, columns)), shape=shape))
         read = self._matrix(readings)
-        drawn = self._matrix([self.phase_to_neutral(*port) for port in ports])
-        responses = np.empty((len(readings), len(ports)), np.complex128)
-        for first in range(0, len(ports), _PORTS_PER_SOLVE):
-            chunk = slice(first, first + _PORTS_PER_SOLVE)
-            responses[:, chunk] = read @ factors.solve(-drawn[chunk].toarray().T)
+        taps = self._matrix([self.phase_to_neutral(*port) for port in ports]).T
+        responses = np.empty((len(readings), drawn_a.shape[1]), np.complex128)
+        for first in range(0, drawn_a.shape[1], _COLUMNS_PER_SOLVE):
+            chunk = slice(first, first + _COLUMNS_PER_SOLVE)
+            responses[:, chunk] = read.dot(factors.solve(taps.dot(-drawn_a[:, chunk])))
         return responses
 
     def _between(self, start: Terminal, end: Terminal) -> Reading:

@@ -61,6 +61,12 @@ class Line(Document):
         """The positive sequence, of a checked line that is not given by matrices."""
         return complex(self.r_ohm or 0, self.x_ohm or 0)
 
+    @property
+    def resistance_ohm(self) -> float:
+        """A measure of electrical length: the positive sequence, or the largest self resistance."""
+        rows = self.r_matrix_ohm or [[self.r_ohm or 0]]
+        return max(row[index] for index, row in enumerate(rows))
+
 
 class Earth(Document):
     """An impedance from a node's neutral to earth, on a four-wire feeder."""

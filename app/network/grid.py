@@ -1,13 +1,14 @@
 """A feeder compiled to arrays, and an interval as the range of uses on it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from app.network.feeder import Connection, Feeder
 from app.network.fields import Load
-from app.network.kernels import Floats, Phasors
+from app.network.kernels import Floats, Ints, Phasors
 from app.network.power_flow import Circuit
 from app.network.state import Interval
 
@@ -21,6 +22,8 @@ class Probe(NamedTuple):
 
     kind: Literal["voltage", "line", "transformer"]
     element: str
+    # The position in the `Topology` of the node, or of the node that the line feeds.
+    node: int
     phase: Phase | None
     # In kVA at nominal voltage; a voltage has the band instead. Infinite where no limit holds.
     rating_kva: float
@@ -36,6 +39,12 @@ class Grid:
     # The unit phasor of each probe's phase.
     probe_heading: Phasors
     path_resistance_ohm: Floats
+
+    @cached_property
+    def participants(self) -> Ints:
+        """Where each of `Feeder.participants` stands in `connections`."""
+        position = {connection.id: index for index, connection in enumerate(self.connections)}
+        return np.array([position[each.id] for each in self.feeder.participants], np.int64)
 
 
 class Box(NamedTuple):

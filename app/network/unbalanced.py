@@ -30,7 +30,7 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         for index, connection in enumerate(connections)
         for phase in sorted(connection.phases)
     ]
-    ports = sorted({port for _, port, _ in taps})
+    ports = _ports(feeder, topology)
     port_index = {port: index for index, port in enumerate(ports)}
     impedance_ohm = np.zeros((len(topology.nodes), 4, 4), np.complex128)
     for node, positions in enumerate(topology.feeding_lines[1:], start=1):
@@ -63,22 +63,51 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
     return Grid(feeder, connections, circuit, probes, headings, path_ohm[nodes])
 
 
-def _matrices(
-    feeder: Feeder, topology: Topology, ports: list[Terminal], impedance_ohm: Phasors
-) -> tuple[list[Probe], Phasors, Phasors]:
-    """The probes, voltages first, with the port impedances and the transfer matrix."""
+def runs_of(feeder: Feeder, topology: Topology) -> list[list[int]]:
+    """The chains of nodes whose feeding lines carry one current."""
     present = conductors_at_nodes(feeder, topology)
-    tapped = {node for node, _ in ports} | {topology.index_of[each.node] for each in feeder.earths}
+    tapped = [each.node for each in feeder.connections] + [each.node for each in feeder.earths]
     breaks = {
         node
         for node, positions in enumerate(topology.feeding_lines)
         if len(positions) > 1 or present[node] != present[topology.parent[node]]
     }
-    runs = series_runs(topology, tapped, breaks)
+    return series_runs(topology, {topology.index_of[name] for name in tapped}, breaks)
+
+
+def all_voltages_pu(
+    feeder: Feeder, port_current: Phasors, source_voltage_pu: float
+) -> dict[tuple[str, str | None], float]:
+    """By node and phase, parents first, and the folded nodes too."""
+    topology = build_topology(feeder)
+    system, present = ConductorSystem(feeder, topology), conductors_at_nodes(feeder, topology)
+    places = [(node, phase) for node, own in enumerate(present) for phase in sorted(own - {"n"})]
+    readings = [system.phase_to_neutral(*place) for place in places]
+    drawn = port_current[:, None] * 1000 / feeder.nominal_phase_voltage_v**2
+    changes = system.responses(readings, _ports(feeder, topology), drawn).ravel().tolist()
+    return {
+        (topology.nodes[node], phase): abs(_HEADINGS[phase] * source_voltage_pu + change)
+        for (node, phase), change in zip(places, changes, strict=True)
+    }
+
+
+def _ports(feeder: Feeder, topology: Topology) -> list[Terminal]:
+    index_of = topology.index_of
+    return sorted(
+        {(index_of[each.node], phase) for each in feeder.connections for phase in each.phases}
+    )
+
+
+def _matrices(
+    feeder: Feeder, topology: Topology, ports: list[Terminal], impedance_ohm: Phasors
+) -> tuple[list[Probe], Phasors, Phasors]:
+    """The probes, voltages first, with the port impedances and the transfer matrix."""
+    present = conductors_at_nodes(feeder, topology)
+    runs = runs_of(feeder, topology)
     system = ConductorSystem(feeder, topology)
     voltages = [
         (
-            Probe("voltage", topology.nodes[node], cast(Phase, phase), 0.0),
+            Probe("voltage", topology.nodes[node], node, cast(Phase, phase), 0.0),
             system.phase_to_neutral(node, phase),
         )
         for node in watched_nodes(topology, runs, impedance_ohm)
@@ -87,13 +116,13 @@ def _matrices(
     currents = [each for run in runs for each in _currents(feeder, topology, system, run)]
     port_readings = [system.phase_to_neutral(*port) for port in ports]
     readings = port_readings + [reading for _, reading in voltages + currents]
-    responses = system.responses(readings, ports)
+    responses = system.responses(readings, ports, np.eye(len(ports), dtype=np.complex128))
     responses[np.abs(responses) < _NOISE_OHM_OR_A] = 0
     responses[: len(ports) + len(voltages)] *= 1000 / feeder.nominal_phase_voltage_v**2
 
     probes = [probe for probe, _ in voltages + currents]
     transfer = responses[len(ports) :]
-    kept = transfer.any(axis=1)
+    kept = np.count_nonzero(transfer, axis=1) > 0
     kept[: len(voltages)] = True
     heads, head_rows = zip(*_heads(feeder, ports), strict=True)
     probes = [probe for probe, keep in zip(probes, kept, strict=True) if keep] + list(heads)
@@ -104,8 +133,8 @@ def _currents(
     feeder: Feeder, topology: Topology, system: ConductorSystem, run: list[int]
 ) -> Iterator[tuple[Probe, Reading]]:
     """The conductors of the weakest line of a run, or of each of several parallel lines."""
-    positions = [position for node in run for position in topology.feeding_lines[node]]
-    rated = [position for position in positions if feeder.lines[position].ampacity_a]
+    node_fed = {position: node for node in run for position in topology.feeding_lines[node]}
+    rated = [position for position in node_fed if feeder.lines[position].ampacity_a]
     rated.sort(key=lambda at: (feeder.lines[at].ampacity_a, feeder.lines[at].name))
     for position in rated if len(run) == 1 else rated[:1]:
         line = feeder.lines[position]
@@ -114,9 +143,12 @@ def _currents(
             # How lines without impedance split a current is unknown, so each must bear all of it.
             sharing = [position]
             if len(run) == 1 and _is_link(line, conductor):
-                sharing = [at for at in positions if _is_link(feeder.lines[at], conductor)]
+                sharing = [at for at in node_fed if _is_link(feeder.lines[at], conductor)]
             reading = [term for at in sharing for term in system.line_current(at, conductor)]
-            yield Probe("line", line.name, cast(Phase, conductor), rating_kva), reading
+            yield (
+                Probe("line", line.name, node_fed[position], cast(Phase, conductor), rating_kva),
+                reading,
+            )
 
 
 def _is_link(line: Line, conductor: str) -> bool:
@@ -127,7 +159,7 @@ def _heads(feeder: Feeder, ports: list[Terminal]) -> Iterator[tuple[Probe, Phaso
     """Each phase of the source: through its lines, and with any connection on the source node."""
     source = feeder.source
     for phase in "abc":
-        probe = Probe("transformer", source.node, cast(Phase, phase), source.rating_kva / 3)
+        probe = Probe("transformer", source.node, 0, cast(Phase, phase), source.rating_kva / 3)
         yield probe, np.array([own == phase and node > 0 for node, own in ports], np.complex128)
         if (0, phase) in ports:
             yield probe, np.array([own == phase for _, own in ports], np.complex128)
