@@ -24,7 +24,7 @@ Place = tuple[str, str | None]
 # Limits nearer than this are searched; the rest are estimated.
 _VOLTAGE_NEAR_PU = 0.003
 _LOADING_NEAR = 0.8
-# Up to this many ports it is cheap to search every current.
+# Up to this many ports it is cheap to search every limit.
 _FEW_PORTS = 150
 
 
@@ -97,9 +97,10 @@ class Profiler:
     ) -> tuple[dict[Place, tuple[float, float]], dict[int, float]] | None:
         """The watched voltages' ranges, and the loading of each node's rated lines."""
         limits, probes = self._rows.limits, self._rows.grid.probes
-        share = _LOADING_NEAR if len(self._rows.grid.circuit.port_no_load) > _FEW_PORTS else 0.0
         is_voltage = limits.kind <= HIGH_VOLTAGE
-        near = np.where(is_voltage, limits.allowed - _VOLTAGE_NEAR_PU, share * limits.scale)
+        near = np.where(is_voltage, limits.allowed - _VOLTAGE_NEAR_PU, _LOADING_NEAR * limits.scale)
+        if len(self._rows.grid.circuit.port_no_load) <= _FEW_PORTS:
+            near[:] = -np.inf
         worst = Surveyor(self._rows).estimate(box, near)
         if worst is None:
             return None

@@ -44,7 +44,7 @@ def build_topology(feeder: Feeder) -> Topology:
         index = tree.index_of[node] = len(tree.nodes)
         tree.nodes.append(node)
         tree.parent.append(parent)
-        tree.feeding_lines.append(lines)
+        tree.feeding_lines.append(sorted(lines, key=lambda position: feeder.lines[position].name))
         for other in sorted(neighbours[node], reverse=True):
             if other not in tree.index_of:
                 pending.append((other, index, neighbours[node][other]))

@@ -37,7 +37,7 @@ def test_each_nodes_extremes_over_all_corners(make):
         )
         by_node = {each.node: each for each in profile}
         uses = Uses(feeder, interval, result["envelopes"])
-        circuit, excess = uses.circuit, uses.worst(uses.corners())
+        circuit, excess = uses.circuit, uses.worst([*uses.corners(), *uses.at_random(100)])
         places = circuit.voltage_names
         assert {name: each.parent for name, each in by_node.items()} == circuit.parent
         for (node, phase), low, high in zip(places, excess, excess[len(places) :], strict=False):
