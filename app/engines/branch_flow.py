@@ -111,7 +111,7 @@ class BranchFlowModel:
         if not pyo.check_optimal_termination(results):
             raise NoSafeAnswerError(f"{name} ended as {results.solver.termination_condition}")
         model.solutions.load_from(results)
-        return np.array([each.value for each in model.envelope.values()]) * self._base_kva
+        return np.array([each.value * self._base_kva for each in model.envelope.values()])
 
 
 def _build(circuit: Circuit, base_kva: float) -> Any:

@@ -38,10 +38,8 @@ class Assessor:
         limits = rows.limits
         self.rows = rows
         self.base_box = base_box
-        self._limited = np.isfinite(limits.allowed)
-        self._near = _NEAR[limits.kind] * limits.scale
+        self._near = limits.allowed - _NEAR[limits.kind] * limits.scale
         self.precision = _WORKING_TOLERANCE[limits.kind] * limits.scale
-        self.allowed = limits.allowed
         self._surveyor = Surveyor(rows)
         base = self._assess_base()
         if base is None:
@@ -58,7 +56,7 @@ class Assessor:
         if not envelopes_kw.any():
             return self.base
         find_worst = self._surveyor.survey if final else self._surveyor.estimate
-        return find_worst(self.base_box.widened(envelopes_kw), self.allowed - self._near)
+        return find_worst(self.base_box.widened(envelopes_kw), self._near)
 
     def excess(self, worst: Worst) -> Floats:
         """How far each limit is passed, in tolerances: above 1 is too far."""
@@ -101,18 +99,15 @@ class Assessor:
     def _assess_base(self) -> Worst | None:
         box, circuit = self.base_box, self.rows.grid.circuit
         if (box.low != box.high).any():
-            return self._surveyor.survey(box, self.allowed - self._near)
+            return self._surveyor.survey(box, self._near)
         flow = new_flow(circuit)
         if not solve(circuit, box.low, box.reactive_kvar, flow):
             return None
         return Worst(*readings(circuit, self.rows.limits, flow.current, box.low[-1]))
 
     def _extremes(self, values: Floats) -> list[float]:
-        limits = self.rows.limits
-        relative = np.where(self._limited, values / limits.scale, -np.inf)
-        return [
-            float(relative.max(where=limits.kind == kind, initial=-np.inf)) for kind in range(4)
-        ]
+        relative = values / self.rows.limits.scale
+        return [float(relative[each].max(initial=-np.inf)) for each in self.rows.limited_by_kind]
 
 
 UNSOLVED = Certificate(

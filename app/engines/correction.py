@@ -8,7 +8,7 @@ import numpy as np
 from app.engines.certificate import Assessor
 from app.engines.shrinking import Certified, safe_shares, shrink
 from app.engines.survey import Worst
-from app.network.kernels import Floats, Ints
+from app.network.kernels import Flags, Floats, Ints, kernel
 
 # From the rows' headroom and each envelope's bound to the envelopes.
 Allocate = Callable[[Floats, Floats], Floats]
@@ -18,7 +18,9 @@ _ROUNDS_MAX = 12
 _TIGHTENING_ROUND = 7
 _PASSES_MAX = 4
 # The AC slack that a unit of a row's charge may be taken to cost.
-_SLOPE_RANGE = (0.7, 4.0)
+_SLOPE_MIN, _SLOPE_MAX = 0.7, 4.0
+# A row with more than this share of its headroom left keeps it: a change could only stir the order.
+_NEAR_SHARE = 0.25
 _BISECTIONS = 12
 # In tolerances: a full row that leaves its limit more than this is worth another pass.
 _IDLE_MAX = 10
@@ -29,6 +31,13 @@ class _Proposal(NamedTuple):
     remaining: Floats
     # False if there may be room left to share.
     complete: bool
+
+
+class _Point(NamedTuple):
+    """Each row's charge, and the slack that AC power flow shows at it."""
+
+    charge: Floats
+    slack: Floats
 
 
 def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Allocate) -> Certified:
@@ -52,38 +61,65 @@ def _correct(
 ) -> _Proposal:
     """Allocates, sets each row's headroom to its charge plus its true slack, and repeats."""
     room_kw = np.maximum(bound_kw - floor.envelopes_kw, 0)
-    slack = assessor.slacks(floor.worst)
-    limited, spent = np.isfinite(slack), floor.worst.values >= assessor.allowed
-    headroom = np.where(spent, 0.0, np.maximum(slack, 0))
-    charge, slack = np.zeros_like(headroom), np.where(limited, slack, 0.0)
-    best_kw, previous_kw = -np.inf, None
+    slack = np.where(floor.worst.values >= assessor.allowed, 0.0, assessor.slacks(floor.worst))
+    headroom, last = np.maximum(slack, 0), _Point(np.zeros_like(slack), slack)
+    adjustable = (slack > 0) & (slack < np.inf)
+    tried: list[tuple[_Proposal, Worst]] = []
+    previous_kw = None
     for round_number in range(_ROUNDS_MAX):
         allocated_kw = allocate(headroom, room_kw)
-        if previous_kw is not None and np.allclose(allocated_kw, previous_kw, rtol=0, atol=1e-5):
+        if previous_kw is not None and abs(allocated_kw - previous_kw).max(initial=0) < 1e-5:
             break
         previous_kw = allocated_kw
         extra_kw, worst = _solvable(assessor, floor, allocated_kw)
-        earlier_charge, charge = charge, assessor.rows.charges(extra_kw)
-        earlier_slack, slack = slack, np.where(limited, assessor.slacks(worst), 0.0)
-        remaining = headroom - charge
-        full = ~spent & (remaining <= assessor.precision / 100)
-        idle = ((assessor.allowed - worst.values) / assessor.precision).max(where=full, initial=0)
+        point = _Point(assessor.rows.charges(extra_kw), assessor.slacks(worst))
+        remaining = headroom - point.charge
+        idle = _idle(adjustable, remaining, assessor.allowed, worst.values, assessor.precision)
         whole = extra_kw is allocated_kw
         proposal = _Proposal(floor.envelopes_kw + extra_kw, remaining, whole and idle <= _IDLE_MAX)
         if whole and idle <= 1 and assessor.holds(worst):
             return proposal
-        safe_kw = extra_kw.sum() * safe_shares(assessor, floor.worst, worst).min()
-        if safe_kw >= best_kw:
-            best_kw, best = safe_kw, proposal
+        tried.append((proposal, worst))
+        _adjust(headroom, adjustable, *last, *point, round_number >= _TIGHTENING_ROUND)
+        last = point
 
-        moved = charge - earlier_charge
-        slope = np.ones_like(charge)
-        np.divide(earlier_slack - slack, moved, out=slope, where=abs(moved) > 1e-4 * charge)
-        corrected = np.maximum(charge + slack / slope.clip(*_SLOPE_RANGE), 0)
-        if round_number >= _TIGHTENING_ROUND:
-            corrected = np.minimum(corrected, headroom)
-        headroom = np.where(limited & ~spent, corrected, headroom)
-    return best
+    def safe_extra_kw(attempt: tuple[_Proposal, Worst]) -> float:
+        extra_kw = (attempt[0].envelopes_kw - floor.envelopes_kw).sum()
+        return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min())
+
+    return max(reversed(tried), key=safe_extra_kw)[0]
+
+
+@kernel
+def _idle(
+    adjustable: Flags, remaining: Floats, allowed: Floats, values: Floats, precision: Floats
+) -> float:
+    """The most room, in tolerances, that a limit really has although its row is full."""
+    idle = 0.0
+    for row in range(len(remaining)):
+        if adjustable[row] and remaining[row] <= precision[row] / 100:
+            idle = max(idle, (allowed[row] - values[row]) / precision[row])
+    return idle
+
+
+@kernel
+def _adjust(
+    headroom: Floats,
+    adjustable: Flags,
+    last_charge: Floats,
+    last_slack: Floats,
+    charge: Floats,
+    slack: Floats,
+    only_down: bool,
+) -> None:
+    """A secant step on each row that is anywhere near binding."""
+    for row, old in enumerate(headroom):
+        if adjustable[row] and min(old - charge[row], slack[row]) < _NEAR_SHARE * old:
+            moved, slope = charge[row] - last_charge[row], 1.0
+            if abs(moved) > 1e-4 * charge[row]:
+                slope = min(max((last_slack[row] - slack[row]) / moved, _SLOPE_MIN), _SLOPE_MAX)
+            new = max(charge[row] + slack[row] / slope, 0.0)
+            headroom[row] = min(new, old) if only_down else new
 
 
 def _solvable(assessor: Assessor, floor: Certified, extra_kw: Floats) -> tuple[Floats, Worst]:

@@ -60,6 +60,12 @@ def build_limits(grid: Grid) -> Limits:
     return Limits(probe, kind, heading, np.exp(1j * sector_rad), allowed, scale)
 
 
+def limited_by_kind(limits: Limits) -> list[Ints]:
+    """For each kind, in order, the limits that are set."""
+    is_set = np.isfinite(limits.allowed)
+    return [np.flatnonzero(is_set & (limits.kind == kind)) for kind in range(HEAD + 1)]
+
+
 @inner_kernel
 def steepest_direction(kind: int, sector_edge: complex, phasor: complex) -> complex:
     """The unit phasor along which a limit's value grows, both seen from its heading."""

@@ -49,7 +49,7 @@ def find_corners(circuit: Circuit, effects: Phasors, limits: Limits, matrix: Flo
     is_high = np.column_stack([is_high, limits.kind == HIGH_VOLTAGE])
     packed = np.packbits(np.column_stack([~is_voltage, is_high]), axis=1)
     _, first, of_limit = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-    transfer_size, reach = abs(circuit.transfer), np.zeros(effects.shape)
+    transfer_size, reach = np.abs(circuit.transfer), np.zeros(effects.shape)
     np.add.at(
         reach, circuit.tap_connection, (transfer_size[:, circuit.tap_port] * circuit.tap_share).T
     )

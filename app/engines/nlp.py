@@ -76,8 +76,8 @@ class _Problem:
             if assessed is None or assessor.holds(assessed):
                 break
             worst = assessed
-            passed = (assessor.excess(worst) > 1).reshape(2, -1).any(axis=1)
-            sides = tuple(side for side in _SIDES if passed[side])
+            excess = assessor.excess(worst).reshape(2, -1)
+            sides = tuple(side for side in _SIDES if excess[side].max() > 1)
         return self._no_worse_than_start(envelopes_kw)
 
     def _no_worse_than_start(self, envelopes_kw: Floats) -> Certified:
@@ -103,6 +103,12 @@ class _Problem:
             own, lace_own = np.log(np.maximum(extra_kw, FULL_KW / 2)) @ weight
         else:
             own, lace_own = extra_kw.sum(axis=1)
+        if self._policy == "equal":
+            # Max-min: the first difference, from the least well served up, decides.
+            own_kw, lace_kw = extra_kw[:, np.argsort(extra_kw[1] / np.maximum(weight, 1e-9))]
+            differences_kw = (own_kw - lace_kw)[abs(own_kw - lace_kw) > 1.5 * FULL_KW]
+            if len(differences_kw) and differences_kw[0] < 0:
+                return True
         return bool(own < lace_own - 1e-9)
 
     def _optimum(self, side: int, start_kw: Floats) -> Floats:
@@ -111,8 +117,9 @@ class _Problem:
         has_room = self._solo_kw(side, np.zeros_like(firm_kw)) > FULL_KW
         bound_kw = np.where(has_room, case.terms.bound_kw[side] - firm_kw, 0.0)
         extra_kw = np.clip(start_kw[side] - firm_kw, 0, bound_kw)
+        lace_kw: Floats = self._start.envelopes_kw[side]
         if not bound_kw.any():
-            return self._start.envelopes_kw[side].copy()
+            return lace_kw
         if self._policy == "max_total":
             extra_kw = model.largest_total(limits, extra_kw, bound_kw)
         elif self._policy == "proportional_fair":
@@ -126,7 +133,7 @@ class _Problem:
                 lambda granted_kw: self._solo_kw(side, granted_kw),
             )
         side_kw: Floats = whole_watts(firm_kw + snapped_to_bounds(extra_kw, bound_kw))
-        return self._start.envelopes_kw[side].copy() if self._is_behind(side, side_kw) else side_kw
+        return lace_kw if self._is_behind(side, side_kw) else side_kw
 
     def _corner(self, side: int) -> Corner:
         box = self._case.assessor.base_box.widened(self._firm_kw)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from app.engines import matrix_rows, matrix_screen, tree_fill, tree_greedy, tree_rows, tree_screen
-from app.engines.limits import Limits, build_limits
+from app.engines.limits import Limits, build_limits, limited_by_kind
 from app.network.balanced import compile_balanced
 from app.network.feeder import Feeder
 from app.network.grid import Box, Grid
@@ -42,6 +42,7 @@ class Tightest(NamedTuple):
 class Rows(Protocol):
     grid: Grid
     limits: Limits
+    limited_by_kind: list[Ints]
     searches_max: int
 
     def charges(self, envelopes_kw: Floats) -> Floats:
@@ -87,13 +88,14 @@ class TreeRows:
         circuit = grid.circuit
         self.grid = grid
         self.limits = build_limits(grid)
+        self.limited_by_kind = limited_by_kind(self.limits)
         self.searches_max = max(_TREE_SEARCH_BUDGET // len(circuit.parent), _TREE_SEARCHES_MIN)
         resistance = tree_rows.path_sums(circuit.parent, 2 * circuit.line_impedance.real)
         ends = tree_rows.subtree_ends(circuit.parent)
         self.tree = tree_rows.Tree(
             circuit.parent, ends, resistance, circuit.tap_port, _by_rank(grid)
         )
-        self._export_can_sag = np.True_
+        self._export_can_sag = True
         self.forget()
 
     def charges(self, envelopes_kw: Floats) -> Floats:
@@ -121,7 +123,7 @@ class TreeRows:
         solved, bounds, phasors, loose = tree_screen.screen(
             self.grid.circuit, self.limits, box, *self._flows
         )
-        self._export_can_sag = loose[: len(self.tree.parent)].any()
+        self._export_can_sag = bool(loose[: len(self.tree.parent)].any())
         return Screening(bounds, bounds, phasors, loose) if solved else None
 
     def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
@@ -150,6 +152,7 @@ class MatrixRows:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.limits = build_limits(grid)
+        self.limited_by_kind = limited_by_kind(self.limits)
         self.searches_max = len(self.limits.kind)
         effects = matrix_rows.probe_effects(grid.circuit, len(grid.connections))
         self.matrix = matrix_rows.charge_matrix(effects, self.limits)

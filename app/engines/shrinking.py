@@ -61,6 +61,11 @@ def shrink(assessor: Assessor, floor: Certified, proposed_kw: Floats) -> Certifi
         worst = assessor.assess(envelopes_kw, final=True)
         if worst is not None and assessor.holds(worst):
             safe = _regain(assessor, Certified(envelopes_kw, worst, limited_by), unsafe_kw)
+            # An early cut may have been deeper than the later ones showed to be needed.
+            for side in range(2 if cut > 1 else 0):
+                uncut_kw = safe.envelopes_kw.copy()
+                uncut_kw[side] = np.where(extra_kw > 0, proposed_kw, uncut_kw)[side]
+                safe = _regain(assessor, safe, uncut_kw)
             trimmed = _is_trim(safe.envelopes_kw, proposed_kw, _TRIM_SHARE)
             return safe._replace(limited_by=np.full_like(limited_by, -1)) if trimmed else safe
         kept = np.full(extra_kw.shape, 0.5)

@@ -11,6 +11,8 @@ from app.network.grid import Box
 from app.network.kernels import Flags, Floats, Ints, Phasors
 
 _BOXES_REMEMBERED = 4
+# In nominal voltages or ratings.
+_FIGURE_PRECISION = 1e-6
 
 
 class Worst(NamedTuple):
@@ -31,6 +33,7 @@ class Surveyor:
         # What each limit's last search added to its screening, and what that screening was.
         self._offset = Worst(np.zeros_like(limits.allowed), np.zeros_like(limits.heading))
         self._screened_then = np.full_like(limits.allowed, np.nan)
+        self._has_searched = False
         self._surveyed: deque[tuple[Box, Floats]] = deque(maxlen=_BOXES_REMEMBERED)
 
     def estimate(self, box: Box, near: Floats) -> Worst | None:
@@ -39,12 +42,15 @@ class Surveyor:
         if screening is None:
             return None
         loose = screening.loose & self._limited
-        worst = self._with_offsets(screening)
-        drift = np.nan_to_num(abs(screening.likely - self._screened_then))
-        chosen = np.flatnonzero(loose & (worst.values + drift > near))
-        if np.count_nonzero(loose & (screening.likely > near)) > self._rows.searches_max:
+        near_count = np.count_nonzero(loose & (screening.likely > near))
+        if near_count > self._rows.searches_max or not (near_count or self._has_searched):
             return Worst(screening.likely, screening.phasors)
-        self._search(box, screening, worst, chosen, None)
+        worst = self._with_offsets(screening)
+        # Fmax skips the limits that have never been searched.
+        drift = np.fmax(abs(screening.likely - self._screened_then), 0)
+        self._search(
+            box, screening, worst, np.flatnonzero(loose & (worst.values + drift > near)), None
+        )
         return None if np.isinf(worst.values).any() else worst
 
     def survey(self, box: Box, near: Floats) -> Worst | None:
@@ -87,8 +93,10 @@ class Surveyor:
         return Worst(values, phasors), slopes
 
     def _with_offsets(self, screening: Screening) -> Worst:
-        values, phasors = (offset * screening.loose for offset in self._offset)
-        return Worst(screening.likely + values.real, screening.phasors + phasors)
+        return Worst(
+            screening.likely + self._offset.values * screening.loose,
+            screening.phasors + self._offset.phasors * screening.loose,
+        )
 
     def _search(
         self, box: Box, screening: Screening, worst: Worst, chosen: Ints, flip_above: Floats | None
@@ -98,6 +106,7 @@ class Surveyor:
         values, phasors = self.peaks(box, chosen, flip_above)[0]
         worst.values[chosen], worst.phasors[chosen] = values, phasors
         if np.isfinite(values).all():
+            self._has_searched = True
             self._screened_then[chosen] = screening.likely[chosen]
             self._offset.values[chosen] = values - screening.likely[chosen]
             self._offset.phasors[chosen] = phasors - screening.phasors[chosen]
@@ -107,15 +116,20 @@ class Surveyor:
     ) -> None:
         """Searches the limits whose bounds would otherwise stand as the certificate's figures."""
         limits = self._rows.limits
-        for kind in set(limits.kind[unsearched].tolist()):
-            of_kind = self._limited & (limits.kind == kind)
-            candidates = np.flatnonzero(of_kind & unsearched)
-            known = np.max(
-                worst.values / limits.scale, where=of_kind & ~unsearched, initial=-np.inf
-            )
-            likeliest = (screening.likely[candidates] / limits.scale[candidates]).argmax()
-            for chosen in (candidates[[likeliest]], np.delete(candidates, likeliest)):
-                chosen = chosen[worst.values[chosen] > known * limits.scale[chosen]]
+        for of_kind in self._rows.limited_by_kind:
+            loose = unsearched[of_kind]
+            if not loose.any():
+                continue
+            relative = worst.values[of_kind] / limits.scale[of_kind]
+            known = relative.max(where=~loose, initial=-np.inf)
+            candidates = of_kind[loose & (relative > known)]
+            by_likelihood = candidates[
+                np.argsort(-screening.likely[candidates] / limits.scale[candidates])
+            ]
+            for chosen in (by_likelihood[:1], by_likelihood[1:]):
+                chosen = chosen[
+                    worst.values[chosen] > (known + _FIGURE_PRECISION) * limits.scale[chosen]
+                ]
                 if 0 < len(chosen) <= self._rows.searches_max:
                     self._search(box, screening, worst, chosen, known * limits.scale)
                     known = max(known, (worst.values[chosen] / limits.scale[chosen]).max())

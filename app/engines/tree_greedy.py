@@ -39,6 +39,7 @@ class _Live(NamedTuple):
 class _Solos(NamedTuple):
     """Each node's solo value and the junction that holds it, as of a count of grants."""
 
+    # The source is always up to date, so its entry is the count now.
     grants: Ints
     # From the source to the node.
     fall: Floats
@@ -56,13 +57,15 @@ class _Residents(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """The connections in line, by the junction that holds them, in a knockout tournament."""
+    """The connections in line, by the junction that holds them, in a knockout tournament.
 
-    # The top of each group's heap of ranks, and a bound on its members' solo values.
+    Entry m is the winner of entries 2m and 2m + 1; the second half is the groups themselves.
+    """
+
+    junction: Ints
+    # The top of the group's heap of ranks, and a bound on its members' solo values.
     first: Ints
     value_kw: Floats
-    # Match m is between the winners of 2m and 2m + 1; the second half is the groups themselves.
-    winner: Ints
 
 
 @kernel
@@ -71,8 +74,8 @@ def greedy(tree: Tree, headroom: Floats, bound_kw: Floats) -> Floats:
     nodes = len(tree.parent)
     live, residents = _start(tree, headroom, bound_kw)
     solos = _Solos(np.full(nodes, -1), np.zeros(nodes), np.full(nodes, np.inf), np.full(nodes, 0))
-    # One group more than nodes: it stays empty, and stands in for matches not yet played.
-    groups = _Groups(np.full(nodes + 1, EMPTY), np.zeros(nodes + 1), np.full(2 * nodes + 2, nodes))
+    solos.grants[0] = 0
+    groups = _Groups(np.full(2 * nodes, 0), np.full(2 * nodes, EMPTY), np.zeros(2 * nodes))
     granted_kw = np.zeros(len(bound_kw))
     _serve(tree, live, residents, solos, groups, np.full(nodes, 0), bound_kw, granted_kw)
     return granted_kw
@@ -89,25 +92,24 @@ def _serve(
     bound_kw: Floats,
     granted_kw: Floats,
 ) -> None:
-    key, links, grants = residents.key, residents.links, 0
-    _enter(groups, 0, _release(tree, live, residents, 0, len(tree.parent)), np.inf)
-    while groups.value_kw[groups.winner[1]] > _NOTHING_KW and live.line_room_kw[0] > _NOTHING_KW:
-        junction = groups.winner[1]
-        rank, group_kw = groups.first[junction], groups.value_kw[junction]
+    key, links, nodes = residents.key, residents.links, len(tree.parent)
+    _enter(groups, 0, _release(tree, live, residents, 0, nodes), np.inf)
+    while groups.value_kw[1] > _NOTHING_KW and live.line_room_kw[0] > _NOTHING_KW:
+        junction, rank, group_kw = groups.junction[1], groups.first[1], groups.value_kw[1]
         connection = tree.by_rank[rank]
         node = tree.connection_node[connection]
-        _refresh(live, solos, node, grants, path)
+        _refresh(live, solos, node, path)
         solo_kw, holder = solos.value_kw[node], solos.holder[node]
         if holder != junction:
-            if solos.grants[junction] == grants:
+            if solos.grants[junction] == solos.grants[0]:
                 group_kw = solos.value_kw[junction]
             _enter(groups, junction, without_top(rank, key, links), group_kw)
-            _enter(groups, holder, merge(groups.first[holder], rank, key, links), solo_kw)
+            _enter(groups, holder, merge(groups.first[nodes + holder], rank, key, links), solo_kw)
         elif solo_kw != group_kw:
             _enter(groups, junction, rank, solo_kw)
         else:
             granted_kw[connection] = _grant(live, node, min(solo_kw, bound_kw[connection]))
-            grants += granted_kw[connection] > 0
+            solos.grants[0] += granted_kw[connection] > 0
             rest = without_top(rank, key, links)
             if _retire(live, node):
                 below = _release(tree, live, residents, node + 1, tree.subtree_end[node])
@@ -118,17 +120,20 @@ def _serve(
 @inner_kernel
 def _enter(groups: _Groups, junction: int, first: int, value_kw: float) -> None:
     """Sets a group's members and value, and replays its matches."""
-    best, best_kw = junction, 0.0 if first == EMPTY else value_kw
-    groups.first[junction], groups.value_kw[junction] = first, best_kw
-    match = len(groups.first) + junction
-    while match > 1:
-        groups.winner[match] = best
-        rival = groups.winner[match ^ 1]
-        rival_kw = groups.value_kw[rival]
-        if rival_kw > best_kw or (rival_kw == best_kw and groups.first[rival] < groups.first[best]):
-            best, best_kw = rival, rival_kw
-        match //= 2
-    groups.winner[1] = best
+    entry, value_kw = len(groups.first) // 2 + junction, 0.0 if first == EMPTY else value_kw
+    while entry:
+        groups.junction[entry], groups.first[entry], groups.value_kw[entry] = (
+            junction,
+            first,
+            value_kw,
+        )
+        rival_kw, rival_first = groups.value_kw[entry ^ 1], groups.first[entry ^ 1]
+        # Arithmetic, because the processor could never guess a branch here.
+        loses = (rival_kw > value_kw) | ((rival_kw == value_kw) & (rival_first < first))
+        junction += loses * (groups.junction[entry ^ 1] - junction)
+        first += loses * (rival_first - first)
+        value_kw = max(value_kw, rival_kw)
+        entry >>= 1
 
 
 @kernel
@@ -173,9 +178,9 @@ def _release(tree: Tree, live: _Live, residents: _Residents, node: int, end: int
 
 
 @inner_kernel
-def _refresh(live: _Live, solos: _Solos, node: int, grants: int, path: Ints) -> None:
+def _refresh(live: _Live, solos: _Solos, node: int, path: Ints) -> None:
     """Brings the solo values on the node's path up to date, cutting out what it can on the way."""
-    solos.grants[0], depth = grants, 0
+    grants, depth = solos.grants[0], 0
     while solos.grants[node] != grants:
         path[depth] = node
         depth += 1

@@ -46,6 +46,15 @@ class Grid:
         position = {connection.id: index for index, connection in enumerate(self.connections)}
         return np.array([position[each.id] for each in self.feeder.participants], np.int64)
 
+    @cached_property
+    def metered(self) -> Ints:
+        """The connections whose own power is within their envelope, and so not in the base case."""
+        return np.flatnonzero([not self.feeder.counts_own_power(each) for each in self.connections])
+
+    @cached_property
+    def assumed_loads(self) -> list[tuple[str, Load]]:
+        return [(each.id, each.assumed_load or _NO_LOAD) for each in self.connections]
+
 
 class Box(NamedTuple):
     """Every use between `low` and `high`: kW by connection, then the source voltage."""
@@ -68,19 +77,13 @@ def sorted_connections(feeder: Feeder) -> list[Connection]:
 
 def base_box(grid: Grid, interval: Interval) -> Box:
     """The uses with no envelope: the forecast and its error. The state must fit the feeder."""
-    active_kw, error_kw, reactive_kvar = [], [], []
-    given, counts_own_power = interval.loads.get, grid.feeder.counts_own_power
-    for connection in grid.connections:
-        load = given(connection.id) or connection.assumed_load or _NO_LOAD
-        reactive_kvar.append(load.q_kvar)
-        if not counts_own_power(connection):
-            active_kw.append(0.0)
-            error_kw.append(0.0)
-        elif load.p_kw is None:
-            raise ValueError("the state was not checked against this feeder")
-        else:
-            active_kw.append(load.p_kw)
-            error_kw.append(load.p_error_kw)
-    centre = np.array([*active_kw, interval.source_voltage_pu])
-    error = np.array([*error_kw, interval.source_voltage_error_pu])
-    return Box(centre - error, centre + error, np.array(reactive_kvar, dtype=np.float64))
+    given = interval.loads.get
+    loads = [given(name, assumed) for name, assumed in grid.assumed_loads]
+    active_kw = np.array([*(load.p_kw for load in loads), interval.source_voltage_pu], np.float64)
+    error = np.array([*(load.p_error_kw for load in loads), interval.source_voltage_error_pu])
+    active_kw[grid.metered], error[grid.metered] = 0, 0
+    if np.isnan(active_kw).any():
+        raise ValueError("the state was not checked against this feeder")
+    return Box(
+        active_kw - error, active_kw + error, np.array([load.q_kvar for load in loads], np.float64)
+    )

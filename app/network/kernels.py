@@ -36,7 +36,7 @@ def inner_kernel(function: _Function) -> _Function:
 
     It is spared the reference counting, which would cost more than its work.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def _compile(function: _Function, **options: object) -> _Function:

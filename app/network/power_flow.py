@@ -6,6 +6,7 @@ have a limit. Both are linear in the port currents. A *use* is each connection's
 the source voltage as its last entry.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ def squared(phasor: complex) -> float:
 @inner_kernel
 def magnitude(phasor: complex) -> float:
     # abs() guards against overflow, at several times the cost.
-    return squared(phasor) ** 0.5
+    return math.sqrt(squared(phasor))
 
 
 @vector_kernel
