@@ -100,8 +100,9 @@ class Profiler:
         is_voltage = limits.kind <= HIGH_VOLTAGE
         near = np.where(is_voltage, limits.allowed - _VOLTAGE_NEAR_PU, _LOADING_NEAR * limits.scale)
         if len(self._rows.grid.circuit.port_no_load) <= _FEW_PORTS:
-            near[:] = -np.inf
-        worst = Surveyor(self._rows).estimate(box, near)
+            worst = Surveyor(self._rows).survey(box, np.full_like(near, -np.inf))
+        else:
+            worst = Surveyor(self._rows).estimate(box, near)
         if worst is None:
             return None
         sizes, largest = abs(worst.phasors), np.zeros(len(probes))

@@ -64,8 +64,8 @@ class Surveyor:
                 np.minimum(worst.values, values, out=worst.values)
         unsearched = screening.loose & self._limited
         chosen = np.flatnonzero(unsearched & (worst.values > near))
-        if len(chosen) <= self._rows.searches_max:
-            self._search(box, screening, worst, chosen, near)
+        if 0 < len(chosen) <= self._rows.searches_max:
+            self._search(box, screening, worst, chosen, self._worth_above(screening, near))
             unsearched[chosen] = False
         self._sharpen_extremes(box, screening, worst, unsearched)
         if np.isinf(worst.values).any():
@@ -91,6 +91,14 @@ class Surveyor:
             higher = found > values[at]
             values[at[higher]], slopes[at[higher]] = found[higher], uses[higher]
         return Worst(values, phasors), slopes
+
+    def _worth_above(self, screening: Screening, near: Floats) -> Floats:
+        """A peak matters if it nears its limit, or could be the extreme of its kind."""
+        scale, above = self._rows.limits.scale, near.copy()
+        for of_kind in self._rows.limited_by_kind:
+            extreme = (screening.likely[of_kind] / scale[of_kind]).max(initial=-np.inf)
+            above[of_kind] = np.minimum(near[of_kind], extreme * scale[of_kind])
+        return above
 
     def _with_offsets(self, screening: Screening) -> Worst:
         return Worst(

@@ -1,6 +1,7 @@
 """Kirchhoff's laws for every conductor of an unbalanced feeder, as one sparse system."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -79,7 +80,7 @@ class ConductorSystem:
         responses = np.empty((len(readings), drawn_a.shape[1]), np.complex128)
         for first in range(0, drawn_a.shape[1], _COLUMNS_PER_SOLVE):
             chunk = slice(first, first + _COLUMNS_PER_SOLVE)
-            responses[:, chunk] = read.dot(factors.solve(taps.dot(-drawn_a[:, chunk])))
+            responses[:, chunk] = read @ factors.solve(taps @ -drawn_a[:, chunk])
         return responses
 
     def _between(self, start: Terminal, end: Terminal) -> Reading:
@@ -107,7 +108,7 @@ class ConductorSystem:
             for other, column in branches
         ]
 
-    def _matrix(self, readings: Sequence[Reading]) -> "csr_array[np.complex128]":
+    def _matrix(self, readings: Sequence[Reading]) -> Any:
         starts = np.cumsum([0, *map(len, readings)])
         unknowns = np.array([unknown for each in readings for unknown, _ in each], np.int64)
         signs = np.array([sign for each in readings for _, sign in each], np.complex128)
