@@ -7,11 +7,12 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from app.network.faults import Fault
 from app.network.feeder import Basis, Feeder, Model
-from app.network.results import Envelope, IntervalSummary
+from app.network.results import Envelope, IntervalSummary, LimitedBy, LimitKind
 
 Role = Literal["operator", "viewer", "aggregator", "gateway"]
 RunStatus = Literal["queued", "running", "issued", "superseded", "failed"]
 RunCause = Literal["state", "feeder_change"]
+OverrideStatus = Literal["scheduled", "active", "ended", "lifted"]
 
 UNFINISHED: tuple[RunStatus, ...] = ("queued", "running")
 
@@ -64,6 +65,12 @@ class Run(BaseModel):
     intervals: list[IntervalSummary] = Field(description="Empty until it is computed.")
 
 
+class ServedLimitedBy(LimitedBy):
+    """What keeps a served limit from being larger: `firm` where no run's envelope is in force."""
+
+    kind: LimitKind | Literal["firm"]  # type: ignore[assignment]
+
+
 class IssuedEnvelope(Envelope):
     """An envelope, over the part of its interval where it is in force."""
 
@@ -74,8 +81,10 @@ class IssuedEnvelope(Envelope):
     safe: bool
     import_firm_kw: float
     export_firm_kw: float
-    run: int
-    issued_at: datetime
+    import_limited_by: ServedLimitedBy
+    export_limited_by: ServedLimitedBy
+    run: int | None = Field(description="Null for firm limits that an override lowers.")
+    issued_at: datetime | None
 
 
 class Withdrawal(BaseModel):
@@ -85,6 +94,66 @@ class Withdrawal(BaseModel):
     start: datetime
     end: datetime | None
     interval_count: int = Field(description="How many served intervals it removed or trimmed.")
+
+
+class Override(BaseModel):
+    """A cap on each of some connections' limits, and who set and lifted it."""
+
+    id: int
+    status: OverrideStatus
+    feeder: str | None
+    aggregator: str | None
+    connection: str | None
+    import_kw: float | None
+    export_kw: float | None
+    start: datetime
+    end: datetime = Field(description="As it was set; it holds only until `lifted_at`.")
+    reason: str
+    set_at: datetime
+    set_by: int = Field(description="The key's id.")
+    set_by_name: str | None
+    lift_reason: str | None
+    lifted_at: datetime | None
+    lifted_by: int | None
+    lifted_by_name: str | None
+
+
+class AffectedConnection(BaseModel):
+    """A connection that an override would reach, and its limits without it."""
+
+    feeder: str
+    connection: str
+    aggregator: str | None
+    import_firm_kw: float
+    export_firm_kw: float
+    import_peak_kw: float = Field(0, description="Its highest limit over the period.")
+    export_peak_kw: float = Field(0, description="Its highest limit over the period.")
+    lowered: bool = Field(False, description="Whether a cap is below that.")
+
+
+class OverridePreview(BaseModel):
+    """Whom an override would reach."""
+
+    start: datetime
+    end: datetime
+    feeder_count: int
+    connection_count: int
+    connections: list[AffectedConnection] = Field(description="The first of them.")
+
+
+class Reading(BaseModel):
+    """Mean net power at a meter, and the mean limits over the same period."""
+
+    feeder: str
+    connection: str
+    start: datetime
+    duration_s: int
+    p_kw: float = Field(description="Positive for import.")
+    import_kw: float | None = Field(None, description="Null if it was not participating.")
+    export_kw: float | None = None
+    in_force: Literal["envelope", "firm", "both"] | None = None
+    breach: Literal["import", "export"] | None = None
+    excess_kw: float | None = Field(None, description="Null unless on the `site` basis.")
 
 
 class Key(BaseModel):

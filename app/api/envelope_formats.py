@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from app.resources import Key
+from app.store.served import Served
 
 Item = dict[str, Any]
 
@@ -24,7 +25,7 @@ CSV_COLUMNS = (
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def items_for(key: Key, rows: Iterable[Any]) -> Iterator[Item]:
+def items_for(key: Key, rows: Iterable[Served]) -> Iterator[Item]:
     """`IssuedEnvelope`s as plain values, which are several times quicker to make and to write."""
     sees_topology = key.role in ("operator", "viewer")
 

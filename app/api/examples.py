@@ -33,3 +33,24 @@ KEYS: dict[str, Any] = {
     "viewer": {"role": "viewer", "name": "control room"},
     "operator": {"role": "operator", "name": "forecast pipeline"},
 }
+
+OVERRIDES: dict[str, Any] = {
+    "a feeder": {
+        "feeder": "elm-street",
+        "export_kw": 1.5,
+        "duration_s": 3600,
+        "reason": "Minimum system load",
+    },
+    "an aggregator": {
+        "aggregator": "acme",
+        "import_kw": 4,
+        "duration_s": 900,
+        "reason": "Load shedding",
+    },
+}
+
+READINGS: dict[str, Any] = {
+    "readings": [
+        {"connection": "p1", "start": "2030-06-01T00:00:00Z", "duration_s": 300, "p_kw": -3.2}
+    ]
+}

@@ -29,6 +29,8 @@ class Lock(IntEnum):
     MIGRATION = 0x474C_0001
     PARTITIONS = 0x474C_0002
     RUN_IN_HAND = 0x474C_0003
+    # Taken by the trigger on `changes`.
+    CHANGE_POSITIONS = 0x474C_0004
 
 
 def conninfo_of(database_url: str) -> str:

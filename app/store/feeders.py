@@ -13,9 +13,10 @@ from sqlalchemy.dialects.postgresql import insert
 from app.network.faults import Fault, quoted
 from app.network.feeder import Feeder
 from app.resources import FeederSummary, FeederVersion, StoredFeeder, Withdrawal
-from app.store import runs, timeline
+from app.store import changes, runs, timeline
 from app.store.database import copy_rows
 from app.store.errors import NotFoundError
+from app.store.precedence import FOREVER
 from app.store.tables import feeder_versions, feeders, participants
 
 
@@ -37,6 +38,9 @@ def put(
         # What was certified on the old version says nothing about the new one.
         state_ids = timeline.blank_unended(db, feeder_id, now)
         run_ids = runs.compute_again(db, feeder_id, version, state_ids)
+        # Its connections, their aggregators and their firm limits may all be different.
+        since = now.replace(microsecond=0)
+        changes.record(db, since, FOREVER, feeder_id, earlier_version=head.version)
     summary = db.execute(_summaries().where(feeders.c.id == feeder_id)).one()
     return StoredFeeder(**summary._asdict(), changed=changed, runs=run_ids)
 
@@ -132,7 +136,7 @@ def _add_version(
     rows = (
         (
             *(feeder_id, version, each.id, slot, each.node, each.aggregator),
-            *(_whole_watts(each.import_firm_kw), _whole_watts(each.export_firm_kw)),
+            *(whole_watts(each.import_firm_kw), whole_watts(each.export_firm_kw)),
         )
         for slot, each in enumerate(feeder.participants)
     )
@@ -144,6 +148,6 @@ def _text(feeder: Feeder) -> str:
     return feeder.model_dump_json(exclude_none=True)
 
 
-def _whole_watts(power_kw: float) -> int:
+def whole_watts(power_kw: float) -> int:
     # In decimal, because 1.001 * 1000 is just under 1001 in binary.
     return math.floor(Decimal(str(power_kw)) * 1000)

@@ -8,12 +8,13 @@ from typing import Literal
 from sqlalchemy import Connection, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from app.network.faults import DocumentError, Fault, quoted
+from app.network.faults import DocumentError, Fault
 from app.network.fields import Document, Id
 from app.resources import Key, NewKey, Role
+from app.store import scopes
 from app.store.errors import NotFoundError
 from app.store.reader import Reader
-from app.store.tables import api_keys, feeders, participants
+from app.store.tables import api_keys
 
 _SCOPE_OF_ROLE = {"aggregator": ("aggregator",), "gateway": ("feeder", "connection")}
 _SHOWN = [api_keys.c[name] for name in Key.model_fields]
@@ -105,12 +106,4 @@ def _scope_faults(request: KeyRequest) -> list[Fault]:
 def _gateway_faults(db: Connection, request: KeyRequest) -> list[Fault]:
     if request.feeder is None or request.connection is None:
         return []
-    feeder = quoted(request.feeder)
-    version = db.scalar(select(feeders.c.version).filter_by(id=request.feeder, retired_at=None))
-    if version is None:
-        return [Fault("/feeder", f"there is no feeder {feeder} in service")]
-    wanted = {"feeder_id": request.feeder, "version": version, "id": request.connection}
-    if db.scalar(select(participants.c.slot).filter_by(**wanted)) is None:
-        detail = f"feeder {feeder} has no participating connection {quoted(request.connection)}"
-        return [Fault("/connection", detail)]
-    return []
+    return scopes.connection_faults(db, request.feeder, request.connection)

@@ -1,4 +1,4 @@
-"""The envelope table's partitions: one for each month (UTC) in which an interval starts."""
+"""The partitions of envelopes and readings: one for each month (UTC) in which any starts."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
@@ -13,10 +13,10 @@ def month_of(moment: datetime) -> datetime:
     return datetime(moment.year, moment.month, 1, tzinfo=UTC)
 
 
-def ensure(db: Connection, interval_starts: Iterable[datetime]) -> None:
+def ensure(db: Connection, starts: Iterable[datetime], table: str = "envelopes") -> None:
     """Give this a short transaction of its own: whoever else needs a new partition waits for it."""
-    for month in sorted({month_of(start) for start in interval_starts}):
-        name = f"envelopes_{month:%Y_%m}"
+    for month in sorted({month_of(start) for start in starts}):
+        name = f"{table}_{month:%Y_%m}"
         if db.scalar(select(func.to_regclass(name))) is not None:
             continue
         lock_until_commit(db, Lock.PARTITIONS)
@@ -27,5 +27,5 @@ def ensure(db: Connection, interval_starts: Iterable[datetime]) -> None:
         following = month_of(month + timedelta(days=31))
         bounds = f"FROM ('{month.isoformat()}') TO ('{following.isoformat()}')"
         # Attaching does not block readers or writers, as CREATE TABLE ... PARTITION OF would.
-        db.execute(text(f"CREATE TABLE {name} (LIKE envelopes INCLUDING ALL)"))
-        db.execute(text(f"ALTER TABLE envelopes ATTACH PARTITION {name} FOR VALUES {bounds}"))
+        db.execute(text(f"CREATE TABLE {name} (LIKE {table} INCLUDING ALL)"))
+        db.execute(text(f"ALTER TABLE {table} ATTACH PARTITION {name} FOR VALUES {bounds}"))

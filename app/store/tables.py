@@ -1,7 +1,5 @@
 """The schema. A change here needs a migration; a test holds the two equal."""
 
-from typing import Any
-
 from sqlalchemy import (
     ARRAY,
     JSON,
@@ -9,7 +7,6 @@ from sqlalchemy import (
     Boolean,
     CheckConstraint,
     Column,
-    DateTime,
     Enum,
     ForeignKey,
     ForeignKeyConstraint,
@@ -17,34 +14,19 @@ from sqlalchemy import (
     Index,
     Integer,
     LargeBinary,
-    MetaData,
     Table,
     Text,
     UniqueConstraint,
-    func,
     text,
 )
 
-metadata = MetaData()
+from app.store import delivery_tables  # noqa: F401 (its tables join the metadata)
+from app.store.columns import ID, TIME, required, serial_id, stamp
+from app.store.columns import metadata as metadata
 
-# Ids compare byte by byte, so that their order is the same under every locale.
-_ID = Text(collation="C")
-_TIME = DateTime(timezone=True)
 _LIMIT_KIND = Enum(
     "voltage", "transformer", "line", "connection_max", "override", "failure", name="limit_kind"
 )
-
-
-def _serial_id() -> Column[int]:
-    return Column("id", BigInteger, Identity(), primary_key=True)
-
-
-def _required(name: str, *definition: Any) -> Column[Any]:
-    return Column(name, *definition, nullable=False)
-
-
-def _stamp(name: str) -> Column[Any]:
-    return Column(name, _TIME, nullable=False, server_default=func.clock_timestamp())
 
 
 def _in_version(column: str) -> ForeignKeyConstraint:
@@ -57,40 +39,42 @@ def _in_version(column: str) -> ForeignKeyConstraint:
 feeders = Table(
     "feeders",
     metadata,
-    Column("id", _ID, primary_key=True),
-    _required("version", Integer),
+    Column("id", ID, primary_key=True),
+    required("version", Integer),
     # Counts its states and withdrawals in the order of their acceptance.
-    _required("last_rank", BigInteger),
+    required("last_rank", BigInteger),
     # When its segments last changed; it rises with every change.
-    _stamp("changed_at"),
-    Column("retired_at", _TIME),
+    stamp("changed_at"),
+    Column("retired_at", TIME),
+    # Stands for it in protocols whose ids are too short or too plain for ours.
+    Column("number", BigInteger, Identity(), nullable=False, unique=True),
 )
 
 feeder_versions = Table(
     "feeder_versions",
     metadata,
-    Column("feeder_id", _ID, ForeignKey("feeders.id"), primary_key=True),
+    Column("feeder_id", ID, ForeignKey("feeders.id"), primary_key=True),
     Column("version", Integer, primary_key=True),
-    _required("document", Text),
-    _required("model", Text),
-    _required("basis", Text),
-    _required("connection_count", Integer),
-    _required("warnings", JSON),
-    _stamp("stored_at"),
+    required("document", Text),
+    required("model", Text),
+    required("basis", Text),
+    required("connection_count", Integer),
+    required("warnings", JSON),
+    stamp("stored_at"),
 )
 
 participants = Table(
     "participants",
     metadata,
-    Column("feeder_id", _ID, primary_key=True),
+    Column("feeder_id", ID, primary_key=True),
     Column("version", Integer, primary_key=True),
-    Column("id", _ID, primary_key=True),
+    Column("id", ID, primary_key=True),
     # Its position in `Feeder.participants`, by which envelope rows name it.
-    _required("slot", Integer),
-    _required("node", _ID),
-    Column("aggregator", _ID),
-    _required("import_firm_w", BigInteger),
-    _required("export_firm_w", BigInteger),
+    required("slot", Integer),
+    required("node", ID),
+    Column("aggregator", ID),
+    required("import_firm_w", BigInteger),
+    required("export_firm_w", BigInteger),
     _in_version("version"),
     Index("participants_by_aggregator", "aggregator", "feeder_id", "version", "id"),
     Index("participants_by_id", "id", "feeder_id", "version"),
@@ -99,32 +83,32 @@ participants = Table(
 states = Table(
     "states",
     metadata,
-    _serial_id(),
-    _required("feeder_id", _ID, ForeignKey("feeders.id")),
-    _required("rank", BigInteger),
-    _required("interval_starts", ARRAY(_TIME)),
-    _required("interval_ends", ARRAY(_TIME)),
-    _required("body_zlib", LargeBinary),
-    Column("idempotency_key", _ID),
-    _stamp("accepted_at"),
+    serial_id(),
+    required("feeder_id", ID, ForeignKey("feeders.id")),
+    required("rank", BigInteger),
+    required("interval_starts", ARRAY(TIME)),
+    required("interval_ends", ARRAY(TIME)),
+    required("body_zlib", LargeBinary),
+    Column("idempotency_key", ID),
+    stamp("accepted_at"),
     UniqueConstraint("feeder_id", "idempotency_key"),
 )
 
 runs = Table(
     "runs",
     metadata,
-    _serial_id(),
-    _required("feeder_id", _ID),
-    _required("feeder_version", Integer),
-    _required("state_id", BigInteger, ForeignKey("states.id")),
-    _required("cause", Text),
-    _required("status", Text),
+    serial_id(),
+    required("feeder_id", ID),
+    required("feeder_version", Integer),
+    required("state_id", BigInteger, ForeignKey("states.id")),
+    required("cause", Text),
+    required("status", Text),
     Column("attempts", Integer, nullable=False, server_default="0"),
     Column("interval_count", Integer, nullable=False, server_default="0"),
     Column("safety", Text),
     Column("errors", JSON, nullable=False, server_default="[]"),
-    _stamp("created_at"),
-    Column("finished_at", _TIME),
+    stamp("created_at"),
+    Column("finished_at", TIME),
     _in_version("feeder_version"),
     Index("runs_by_feeder", "feeder_id", "id"),
     Index("runs_by_state", "state_id"),
@@ -135,9 +119,9 @@ run_intervals = Table(
     "run_intervals",
     metadata,
     Column("run_id", BigInteger, ForeignKey("runs.id"), primary_key=True),
-    Column("start", _TIME, primary_key=True),
-    _required("safe", Boolean),
-    _required("summary", JSON),
+    Column("start", TIME, primary_key=True),
+    required("safe", Boolean),
+    required("summary", JSON),
 )
 
 # Written once with COPY and never changed. A foreign key would cost a look-up for each row.
@@ -145,12 +129,12 @@ envelopes = Table(
     "envelopes",
     metadata,
     Column("run_id", BigInteger, primary_key=True),
-    Column("interval_start", _TIME, primary_key=True),
-    _required("import_w", BigInteger),
-    _required("export_w", BigInteger),
+    Column("interval_start", TIME, primary_key=True),
+    required("import_w", BigInteger),
+    required("export_w", BigInteger),
     Column("slot", Integer, primary_key=True),
-    _required("import_kind", _LIMIT_KIND),
-    _required("export_kind", _LIMIT_KIND),
+    required("import_kind", _LIMIT_KIND),
+    required("export_kind", _LIMIT_KIND),
     Column("import_element", Text),
     Column("export_element", Text),
     Column("import_phase", Text),
@@ -162,16 +146,16 @@ envelopes = Table(
 segments = Table(
     "segments",
     metadata,
-    _serial_id(),
-    _required("feeder_id", _ID, ForeignKey("feeders.id")),
-    _required("starts_at", _TIME),
-    _required("ends_at", _TIME),
-    _required("rank", BigInteger),
+    serial_id(),
+    required("feeder_id", ID, ForeignKey("feeders.id")),
+    required("starts_at", TIME),
+    required("ends_at", TIME),
+    required("rank", BigInteger),
     Column("state_id", BigInteger, ForeignKey("states.id")),
     Column("run_id", BigInteger, ForeignKey("runs.id")),
-    Column("interval_start", _TIME),
-    _required("served_from", _TIME),
-    Column("served_until", _TIME),
+    Column("interval_start", TIME),
+    required("served_from", TIME),
+    Column("served_until", TIME),
     CheckConstraint("starts_at < ends_at", name="segments_not_empty"),
     Index("segments_history", "feeder_id", "ends_at", "starts_at", "served_from"),
     Index(
@@ -188,25 +172,25 @@ segments = Table(
 counters = Table(
     "counters",
     metadata,
-    Column("feeder_id", _ID, ForeignKey("feeders.id"), primary_key=True),
+    Column("feeder_id", ID, ForeignKey("feeders.id"), primary_key=True),
     Column("name", Text, primary_key=True),
     Column("label", Text, primary_key=True),
-    _required("value", BigInteger),
+    required("value", BigInteger),
 )
 
 api_keys = Table(
     "api_keys",
     metadata,
-    _serial_id(),
+    serial_id(),
     Column("sha256", LargeBinary, nullable=False, unique=True),
-    _required("origin", Text),
-    _required("role", Text),
+    required("origin", Text),
+    required("role", Text),
     Column("name", Text),
-    Column("aggregator", _ID),
-    Column("feeder", _ID),
-    Column("connection", _ID),
-    _stamp("created_at"),
-    Column("revoked_at", _TIME),
+    Column("aggregator", ID),
+    Column("feeder", ID),
+    Column("connection", ID),
+    stamp("created_at"),
+    Column("revoked_at", TIME),
     CheckConstraint(
         "(role = 'aggregator') = (aggregator IS NOT NULL)"
         " AND (role = 'gateway') = (feeder IS NOT NULL)"

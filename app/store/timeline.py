@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import ARRAY, Connection, any_, func, insert, literal, select, update
 
+from app.store import changes
 from app.store.precedence import FOREVER, Change, Segment, overlay
 from app.store.tables import feeders, segments
 
@@ -41,6 +42,7 @@ def publish(db: Connection, feeder_id: str, change: Change) -> datetime:
     if opened := change.kept + change.won:
         shared = {"feeder_id": feeder_id, "served_from": moment}
         db.execute(insert(segments), [vars(segment) | shared for segment in opened])
+    _record(db, feeder_id, change)
     return moment
 
 
@@ -79,3 +81,14 @@ def _current(db: Connection, feeder_id: str, start: datetime, end: datetime) -> 
         .order_by(segments.c.ends_at)
     )
     return [Segment(*row) for row in rows]
+
+
+def _record(db: Connection, feeder_id: str, change: Change) -> None:
+    """Tells the change feed of the span in which what is served has changed."""
+    displaced = {segment.run_id for segment in change.closed if segment.run_id is not None}
+    issued = [segment for segment in change.won if segment.run_id is not None]
+    if touched := issued or [segment for segment in change.closed if segment.run_id is not None]:
+        start, end = touched[0].starts_at, touched[-1].ends_at
+        if change.won:
+            start, end = max(start, change.won[0].starts_at), min(end, change.won[-1].ends_at)
+        changes.record(db, start, end, feeder_id, displaced_runs=displaced)

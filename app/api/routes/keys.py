@@ -8,15 +8,14 @@ from pydantic import Field
 from app.api import examples
 from app.api.access import OPERATORS
 from app.api.backend import backend_of
+from app.api.bodies import read_small
 from app.api.cursors import Cursors, CursorText, SerialId
-from app.api.inputs import NO_QUERY, read_body, read_query, serial_id
+from app.api.inputs import NO_QUERY, read_query, serial_id
 from app.api.openapi import reads
 from app.network.fields import Document
-from app.network.reading import read_json, validate
 from app.resources import Key, NewKey, Page
 from app.store import keys
 
-_BODY_MAX_BYTES = 65_536
 _CURSORS = Cursors[int](SerialId)
 
 router = APIRouter(tags=["Keys"], dependencies=[OPERATORS])
@@ -36,7 +35,7 @@ class KeyQuery(Document):
 )
 async def create_key(request: Request, response: Response) -> NewKey:
     """The answer's `key` is shown only this once."""
-    wanted = validate(keys.KeyRequest, read_json(await read_body(request, _BODY_MAX_BYTES)))
+    wanted = await read_small(request, keys.KeyRequest)
     response.headers["Cache-Control"] = "no-store"
     return await backend_of(request).transact(keys.create, wanted)
 

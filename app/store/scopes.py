@@ -1,0 +1,37 @@
+"""Checks that a request names a feeder, a connection or an aggregator that exists."""
+
+from typing import Any
+
+from sqlalchemy import Connection, Select, and_, select
+
+from app.network.faults import Fault, quoted
+from app.store.tables import feeder_versions, feeders, participants
+
+
+def participants_of(
+    feeder: str | None = None, connection: str | None = None, aggregator: str | None = None
+) -> Select[Any]:
+    """The participating connections of the feeders' current versions, with their `basis`."""
+    current = and_(
+        participants.c.feeder_id == feeders.c.id, participants.c.version == feeders.c.version
+    )
+    filters = zip(
+        participants.c["feeder_id", "id", "aggregator"],
+        (feeder, connection, aggregator),
+        strict=True,
+    )
+    return (
+        select(participants, feeder_versions.c.basis)
+        .join_from(participants, feeder_versions)
+        .join(feeders, current)
+        .where(*(column == value for column, value in filters if value is not None))
+    )
+
+
+def connection_faults(db: Connection, feeder: str, connection: str | None) -> list[Fault]:
+    if db.scalar(select(feeders.c.version).filter_by(id=feeder, retired_at=None)) is None:
+        return [Fault("/feeder", f"there is no feeder {quoted(feeder)} in service")]
+    if connection is not None and db.execute(participants_of(feeder, connection)).first() is None:
+        detail = f"feeder {quoted(feeder)} has no participating connection {quoted(connection)}"
+        return [Fault("/connection", detail)]
+    return []
