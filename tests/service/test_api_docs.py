@@ -8,7 +8,7 @@ from tests.service.harness import Http
 
 def test_the_docs_page_loads_only_from_the_service(service):
     anyone = Http(service.url, None)
-    links = re.findall(r'(?:src|href)="([^"]+)"', anyone.get("/", follow_redirects=True).text)
+    links = re.findall(r'(?:src|href)="([^"]+)"', anyone.get("/docs").text)
     assert len(links) >= 2
     for link in links:
         assert re.match("/[^/]", link)

@@ -1,7 +1,6 @@
 """Liveness and readiness, which need no key."""
 
 from fastapi import APIRouter, Request
-from fastapi.responses import RedirectResponse
 
 from app.api.backend import backend_of
 from app.api.openapi import PUBLIC
@@ -20,8 +19,3 @@ async def ready(request: Request) -> dict[str, str]:
     """The database answers too; 503 if not. Polls are served whether or not a worker is running."""
     await backend_of(request).reader.rows("SELECT version_num FROM alembic_version", {})
     return {"status": "ready"}
-
-
-@router.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
-    return RedirectResponse("docs")
