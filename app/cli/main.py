@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from app.cli import service
+from app.cli.compare import compare
 from app.cli.compute import compute
 from app.network.faults import GridlaceError
 

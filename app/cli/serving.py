@@ -4,6 +4,7 @@ import shlex
 import socket
 from contextlib import ExitStack
 from pathlib import Path
+from urllib.parse import quote
 
 import uvicorn
 
@@ -28,6 +29,8 @@ class _Server(uvicorn.Server):
                 lifespan="on",
                 log_config=None,
                 access_log=access_log,
+                # Trust in the CSIP-AUS proxy rests on the peer's true address.
+                proxy_headers=False,
                 timeout_graceful_shutdown=10,
             )
         )
@@ -61,7 +64,7 @@ def run_service(host: str, port: int, data_dir: Path, with_worker: bool, with_de
             demo = RollingDemo(database.engine)
             demo.start()
             stack.enter_context(repeating(demo.roll, _DEMO_INTERVAL_S))
-        backend = Backend(database.conninfo, settings.body_max_mib * 2**20)
+        backend = Backend(database.conninfo, settings.body_max_mib * 2**20, settings.csip_options)
         greeting = _greeting(_address(listener), admin_key, with_demo)
         _Server(backend, settings.access_log, greeting).run([listener])
 
@@ -88,11 +91,16 @@ def _address(listener: socket.socket) -> str:
 def _greeting(address: str, admin_key: AdminKey, with_demo: bool) -> str:
     lines = [f"Gridlace is serving at {address}", f"  API docs:      {address}/docs"]
     if not with_demo:
-        return "\n".join([*lines, f"  Operator key:  in {admin_key.file or 'GRIDLACE_ADMIN_KEY'}"])
+        key_place = admin_key.file or "GRIDLACE_ADMIN_KEY"
+        return "\n".join(
+            [*lines, f"  Dashboard:     {address}/", f"  Operator key:  in {key_place}"]
+        )
     header = shlex.quote(f"Authorization: Bearer {admin_key.secret}")
     return "\n".join(
         [
             *lines,
+            # A fragment never leaves the browser, so the key reaches no log.
+            f"  Dashboard:     {address}/#key={quote(admin_key.secret, safe='')}",
             f"  Operator key:  {admin_key.secret}",
             "",
             "The envelopes in force now:",
