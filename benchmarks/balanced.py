@@ -16,6 +16,7 @@ from benchmarks.measuring import (
     median_seconds,
     milliseconds,
     peak_bytes,
+    publish,
     table,
 )
 
@@ -107,11 +108,17 @@ def growth():
 
 
 if __name__ == "__main__":
-    print(hardware(), end="\n\n")
-    header = ["Shape", "Nodes", "Served", "Raw LACE", "HiGHS", "Ratio", "LACE's total of HiGHS's"]
-    print(table(header, against_highs()))
-    print(
-        table(["Shape", "Certified LACE", "NLP", "Ratio", "LACE's total of NLP's"], against_nlp())
-    )
-    sizes = ["1,000 nodes", "10,000 nodes", "Ratio"]
-    print(table(["Shape", "Policy", *sizes, *sizes], growth()))
+    raw = ["Shape", "Nodes", "Served", "Raw LACE", "HiGHS", "Ratio", "LACE's total of HiGHS's"]
+    certified = ["Shape", "Certified LACE", "NLP", "Ratio", "LACE's total of NLP's"]
+    sizes = [
+        "Shape",
+        "Policy",
+        "Time at 1,000",
+        "at 10,000",
+        "Ratio",
+        "Memory at 1,000",
+        "at 10,000",
+        "Ratio",
+    ]
+    publish("benchmarks.md", hardware=hardware(), highs=table(raw, against_highs()))
+    publish("benchmarks.md", nlp=table(certified, against_nlp()), growth=table(sizes, growth()))

@@ -14,6 +14,8 @@ from app.network.fields import Calculation
 from app.network.state import Interval
 from app.settings import SolverOptions
 
+DOCS = Path(__file__).parents[1] / "docs"
+
 
 def median_seconds(*tasks, budget_s=3.0, runs_min=3):
     """Each task's median time after one warm-up. They take turns, so that noise hits all alike."""
@@ -60,6 +62,16 @@ def table(header, rows):
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
+def publish(page, **sections):
+    """Prints each section, and puts it between its two markers on a page of the docs."""
+    path = DOCS / page
+    for name, section in sections.items():
+        print(section, flush=True)
+        opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        before, rest = path.read_text().split(opening)
+        path.write_text(before + opening + section + closing + rest.split(closing)[1])
+
+
 def milliseconds(seconds):
     return f"{seconds * 1000:,.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f} ms"
 
@@ -69,4 +81,6 @@ def hardware():
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line for line in lines if "model name" in line).split(": ")[1]
-    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return (
+        f"Measured on: {processor}, {os.cpu_count()} cores, Python {platform.python_version()}.\n"
+    )

@@ -7,10 +7,10 @@ from benchmarks import synthetic
 from benchmarks.measuring import (
     computing,
     documents,
-    hardware,
     median_seconds,
     milliseconds,
     peak_bytes,
+    publish,
     table,
 )
 from tests.oracles.grids import ieee_european_lv
@@ -52,7 +52,13 @@ def at_size():
 
 if __name__ == "__main__":
     warm_up()
-    print(hardware(), end="\n\n")
-    print(table(["Certified `equal`", "Bisection with OpenDSS", "Ratio"], against_bisection()))
-    print(table(["Engine", "Import", "Export", "Total"], against_lp()))
-    print(table(["Policy", "Compiling the feeder", "One interval", "Peak memory"], at_size()))
+    publish(
+        "benchmarks.md",
+        bisection=table(
+            ["Certified `equal`", "Bisection with OpenDSS", "Ratio"], against_bisection()
+        ),
+        unbalanced_lp=table(["Engine", "Import", "Export", "Total"], against_lp()),
+        unbalanced_size=table(
+            ["Policy", "Compiling the feeder", "One interval", "Peak memory"], at_size()
+        ),
+    )

@@ -9,7 +9,6 @@ import pyomo_pounce  # noqa: F401  (registers the solver)
 from app.engines.certificate import NoSafeAnswerError
 from app.network.kernels import Floats
 from app.network.power_flow import Circuit, new_flow, port_powers, probe_phasors, solve
-from app.settings import SolverOptions
 
 _HEAD_NODES = (0, 1)
 
@@ -30,8 +29,8 @@ class Corner(NamedTuple):
 class BranchFlowModel:
     """Built once per feeder. Powers are scaled so that a full feeder carries about 1."""
 
-    def __init__(self, circuit: Circuit, rating_kva: float, options: SolverOptions) -> None:
-        self._circuit, self._options = circuit, options
+    def __init__(self, circuit: Circuit, rating_kva: float, solver_name: str) -> None:
+        self._circuit, self._solver_name = circuit, solver_name
         farthest = float(circuit.path_impedance.max(initial=0))
         self._base_kva = rating_kva / max(1.0, rating_kva * farthest)
         self._model = _build(circuit, self._base_kva)
@@ -99,15 +98,15 @@ class BranchFlowModel:
             variable.set_values(dict(enumerate(values.tolist())), skip_validation=True)
 
     def _solve(self, objective: Any) -> Floats:
-        model, name = self._model, self._options.nlp_solver
+        model, name = self._model, self._solver_name
         for each in model.component_objects(pyo.Objective):
             each.deactivate()
         objective.activate()
         solver = pyo.SolverFactory(name)
         if not solver.available(exception_flag=False):
             raise NoSafeAnswerError(f"the solver {name} is not installed")
-        options = {"max_wall_time": self._options.time_limit_s, "print_level": 0, "tol": 1e-8}
-        results = solver.solve(model, load_solutions=False, options=options)
+        # The time limit is kept from outside the process, which also ends a solver that hangs.
+        results = solver.solve(model, load_solutions=False, options={"print_level": 0})
         if not pyo.check_optimal_termination(results):
             raise NoSafeAnswerError(f"{name} ended as {results.solver.termination_condition}")
         model.solutions.load_from(results)

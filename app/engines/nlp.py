@@ -16,7 +16,6 @@ from app.engines.tree_screen import corner
 from app.network.fields import Calculation, Policy
 from app.network.kernels import Floats
 from app.network.power_flow import new_flow, solve
-from app.settings import SolverOptions
 
 _IMPORT, _EXPORT = _SIDES = (0, 1)
 _ROUNDS_MAX = 3
@@ -25,11 +24,11 @@ _ELBOW_ROOM = 1e-8
 
 
 class NonlinearEngine:
-    def __init__(self, rows: Rows, options: SolverOptions) -> None:
+    def __init__(self, rows: Rows, solver_name: str) -> None:
         grid = rows.grid
         if grid.feeder.model == "unbalanced":
             raise NoSafeAnswerError("the unbalanced model is not supported")
-        self._model = BranchFlowModel(grid.circuit, grid.feeder.source.rating_kva, options)
+        self._model = BranchFlowModel(grid.circuit, grid.feeder.source.rating_kva, solver_name)
 
     def answer(self, case: Case, calculation: Calculation) -> Answer:
         policy, assessor = calculation.policy, case.assessor

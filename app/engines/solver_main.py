@@ -38,7 +38,7 @@ def _build(
         return rows, terms, LinearEngine(rows, terms)
     from app.engines.nlp import NonlinearEngine
 
-    return rows, terms, NonlinearEngine(rows, options)
+    return rows, terms, NonlinearEngine(rows, options.nlp_solver)
 
 
 def _reply(message: Request | Engine) -> Answer | str:

@@ -108,11 +108,8 @@ def test_a_series_capacitor_is_safe():
 
 
 def worst_found(uses, random_uses):
-    """Each limit's worst over random uses, then by climbing on the two tightest of each side."""
-    tried = [*itertools.product([0], repeat=uses.size), *uses.at_random(random_uses)]
-    phases = {each["id"]: each["phases"] for each in uses.circuit.feeder["connections"]}
-    for sides in itertools.product((0, 1), repeat=3):
-        tried.append([sides["abc".index(phases[name])] for name in uses.names])
+    """Each limit's worst over random uses, then by climbing on the tightest voltage of each phase and side."""
+    tried = [*uses.by_phase(), *uses.at_random(random_uses)]
     excess, start = np.full(len(uses.excess(tried[0])), -np.inf), 0
     for index, shares in enumerate(tried):
         found = uses.excess(shares)

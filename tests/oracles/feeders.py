@@ -13,8 +13,8 @@ def _parents(rng, count, one_trunk):
     return [0] + [rng.randint(max(lowest, node - reach), node - 1) for node in range(2, count + 1)]
 
 
-def paper_tree(seed, nodes):
-    """What the paper covers: one line from the source, no line ratings, a connection per node."""
+def paper_tree(seed, nodes, one_trunk=True):
+    """What the paper covers: one line from the source, and no line ratings."""
     rng = random.Random(seed)
     lines = [
         {
@@ -23,7 +23,7 @@ def paper_tree(seed, nodes):
             "r_ohm": rng.uniform(0.02, 1) / nodes,
             "x_ohm": rng.uniform(0, 0.4) / nodes,
         }
-        for node, parent in enumerate(_parents(rng, nodes, one_trunk=True), start=1)
+        for node, parent in enumerate(_parents(rng, nodes, one_trunk), start=1)
     ]
     connections = []
     for index in range(nodes):

@@ -1,4 +1,4 @@
-"""Real grids from the pandapower package, as documents."""
+"""Published grids, as documents."""
 
 import math
 from functools import cache
@@ -42,3 +42,31 @@ def ieee_european_lv():
         "connections": connections,
     }
     return feeder, {"start": "2030-06-01T09:26:00Z", "source_voltage_pu": 1.03, "loads": loads}
+
+
+def belgian_look_alike(rating_kva):
+    """Built from the text of the paper's section V-B, which gives no impedances or nodal loads."""
+    r_ohm = {
+        (0, 1): 0.02,
+        (1, 2): 0.018,
+        (1, 3): 0.018,
+        (3, 4): 0.01,
+        (3, 5): 0.016,
+        (4, 6): 0.012,
+        (6, 7): 0.012,
+    }
+    nodes = [str(node) for node in range(1, 8)]
+    feeder = {
+        "model": "single_phase",
+        "nominal_phase_voltage_v": 230,
+        "source": {"node": "0", "rating_kva": rating_kva},
+        "lines": [
+            {"from_node": start, "to_node": end, "r_ohm": r, "x_ohm": 0.35 * r}
+            for (start, end), r in r_ohm.items()
+        ],
+        "connections": [
+            {"id": node, "node": node, "import_max_kw": 23, "export_max_kw": 33} for node in nodes
+        ],
+    }
+    loads = {node: {"p_kw": 38.45 / 7, "q_kvar": 18.7 / 7} for node in nodes}
+    return feeder, {"start": "2030-01-15T18:00:00Z", "loads": loads}

@@ -265,6 +265,12 @@ class Uses:
             for side in (0, 1):
                 yield [side if index in inside else 1 - side for index in range(self.size)]
 
+    def by_phase(self):
+        """Each phase's connections all low or all high, where each connection has one phase."""
+        phases = {each["id"]: each["phases"] for each in self.circuit.feeder["connections"]}
+        for sides in itertools.product((0, 1), repeat=3):
+            yield [sides["abc".index(phases[name])] for name in self.names]
+
     def climb(self, shares, limit):
         """The limit's largest excess that flipping one connection at a time reaches."""
         shares, best = list(shares), self.excess(shares)[limit]
