@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 from cachetools import LRUCache
 from sqlalchemy import Connection, Engine
@@ -14,7 +15,7 @@ from app.network.reading import read_json, validate
 from app.network.results import Outcome
 from app.network.state import State
 from app.settings import SolverOptions
-from app.store import feeders, issuing, partitions, queue, states
+from app.store import feeders, issuing, notes, outlooks, partitions, queue, states
 from app.store.database import UNAVAILABLE
 from app.store.issuing import Assignment
 
@@ -53,19 +54,27 @@ class Issuer:
             while True:
                 with db.begin():
                     assignment = issuing.take_up(db, run_id)
-                if assignment is None or self._attempt(db, assignment):
+                if assignment is None:
                     return
+                if self._attempt(db, assignment):
+                    break
+            # Only to spare the overview, which would otherwise do this itself.
+            with suppress(*UNAVAILABLE), db.begin():
+                outlooks.refresh(db, assignment.feeder_id)
 
     def _attempt(self, db: Connection, assignment: Assignment) -> bool:
         if assignment.attempt > ATTEMPTS_MAX:
             detail = f"a worker was lost during each of {ATTEMPTS_MAX} attempts to compute it"
             return _fail(db, assignment, [Fault("", detail)])
         try:
-            outcomes = self._compute(db, assignment) if assignment.interval_starts else []
+            computed = self._compute(db, assignment) if assignment.interval_starts else []
             with db.begin():
                 partitions.ensure(db, assignment.interval_starts)
             with db.begin():
-                return issuing.issue(db, assignment, outcomes)
+                issued = issuing.issue(db, assignment, [outcome for outcome, _ in computed])
+                if issued:
+                    notes.record(db, assignment.run_id, (note for _, note in computed))
+                return issued
         except DocumentError as error:
             misfit = f"the state does not fit version {assignment.feeder_version} of its feeder"
             return _fail(db, assignment, [Fault("", misfit), *error.faults])
@@ -82,20 +91,21 @@ class Issuer:
             detail = f"{ATTEMPTS_MAX} attempts failed, the last with {error!r:.300}"
             return _fail(db, assignment, [Fault("", detail)])
 
-    def _compute(self, db: Connection, assignment: Assignment) -> list[Outcome]:
+    def _compute(self, db: Connection, assignment: Assignment) -> list[tuple[Outcome, notes.Note]]:
         feeder, calculator = self._compile(db, assignment.feeder_id, assignment.feeder_version)
         with db.begin():
             body = states.stored_body(db, assignment.state_id)
         state = validate(State, read_json(body))
         check_state(feeder, state)
         calculation = feeder.calculation.overridden_by(state.calculation)
-        outcomes = []
+        computed = []
         for interval in state.intervals:
             if self._is_stopping():
                 raise InterruptedRunError
             if interval.start in assignment.interval_starts:
-                outcomes.append(calculator.compute(interval, calculation))
-        return outcomes
+                outcome = calculator.compute(interval, calculation)
+                computed.append((outcome, notes.note(feeder, interval, outcome)))
+        return computed
 
     def _compile(self, db: Connection, feeder_id: str, version: int) -> tuple[Feeder, Calculator]:
         if (feeder_id, version) not in self._compiled:

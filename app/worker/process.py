@@ -4,7 +4,7 @@ import asyncio
 import logging
 import signal
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import procrastinate
@@ -17,6 +17,7 @@ from app.settings import read_settings
 from app.store import queue
 from app.store.database import UNAVAILABLE, open_engine
 from app.worker.job import Issuer
+from app.worker.study_process import StudyProcess
 
 _RETRY_S = 1
 _SWEEP_INTERVAL_S = 1
@@ -36,12 +37,13 @@ async def _work(conninfo: str, heartbeat_file: Path | None) -> None:
     async with asyncio.TaskGroup() as group:
         taking = group.create_task(_take_jobs(conninfo, issuer, stopping))
         recovering = group.create_task(_recover_jobs(engine, heartbeat_file))
+        studying = group.create_task(_see_to_studies(engine, conninfo))
 
         def stop() -> None:
             if not stopping.is_set():
                 stopping.set()
-                taking.cancel()
-                recovering.cancel()
+                for task in (taking, recovering, studying):
+                    task.cancel()
 
         for signal_number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(signal_number, stop)
@@ -99,3 +101,12 @@ async def _recover_jobs(engine: Engine, heartbeat_file: Path | None) -> None:
             if heartbeat_file:
                 heartbeat_file.touch()
         await asyncio.sleep(_SWEEP_INTERVAL_S)
+
+
+async def _see_to_studies(engine: Engine, conninfo: str) -> None:
+    with closing(StudyProcess(engine, conninfo)) as process:
+        while True:
+            with suppress(*UNAVAILABLE):
+                if await asyncio.to_thread(process.is_wanted):
+                    process.start()
+            await asyncio.sleep(_SWEEP_INTERVAL_S)

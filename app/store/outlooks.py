@@ -1,0 +1,49 @@
+"""Each feeder's outlook: when it has envelopes, and when something is wrong with them."""
+
+from sqlalchemy import Connection, text
+
+_WHEN = {
+    "covered": "true",
+    "base_violation": "status = 'base_violation'",
+    "failed": "status = 'failed'",
+    "unsafe": "NOT safe AND status NOT IN ('base_violation', 'failed')",
+    "firm_reduced": "status = 'firm_reduced'",
+    "fallback": "status <> 'failed' AND json_array_length(fallbacks) > 0",
+}
+_COLUMNS = ["changed_at", "failed_run", *_WHEN]
+
+# One statement, so that `changed_at` and the segments are of one moment; in the order of ids, so
+# that two refreshes cannot deadlock. The margin is for an API whose clock is behind the database's.
+_REFRESH = f"""
+INSERT INTO outlooks (feeder_id, {", ".join(_COLUMNS)})
+SELECT f.id, f.changed_at, (
+    SELECT CASE WHEN r.status = 'failed' THEN r.id END FROM runs r
+    WHERE r.feeder_id = f.id AND r.status IN ('issued', 'failed') ORDER BY r.id DESC LIMIT 1
+), digest.*
+FROM (
+    SELECT f.id, f.changed_at FROM feeders f LEFT JOIN outlooks o ON o.feeder_id = f.id
+    WHERE o.changed_at IS DISTINCT FROM f.changed_at AND f.retired_at IS NULL {{only}}
+    ORDER BY f.id OFFSET 0
+) f, LATERAL (
+    SELECT {", ".join(f"range_agg(span) FILTER (WHERE {when})" for when in _WHEN.values())}
+    FROM (
+        SELECT tstzrange(s.starts_at, s.ends_at) AS span, i.*
+        FROM segments s, LATERAL (
+            SELECT i.safe, result.*
+            FROM run_intervals i, json_to_record(i.summary) result(status text, fallbacks json)
+            WHERE i.run_id = s.run_id AND i.start = s.interval_start LIMIT 1
+        ) i
+        WHERE s.feeder_id = f.id AND s.served_until IS NULL
+            AND s.ends_at > now() - interval '5 minutes'
+    ) served
+) digest
+ON CONFLICT (feeder_id) DO UPDATE
+SET {", ".join(f"{name} = excluded.{name}" for name in _COLUMNS)}
+WHERE outlooks.changed_at < excluded.changed_at
+"""
+
+
+def refresh(db: Connection, feeder_id: str | None = None) -> None:
+    """Brings this feeder's outlook up to date, or else all that are behind."""
+    only = "" if feeder_id is None else "AND f.id = :feeder_id"
+    db.execute(text(_REFRESH.format(only=only)), {"feeder_id": feeder_id})

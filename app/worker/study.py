@@ -1,0 +1,86 @@
+"""Computes studies, a comparison at a time."""
+
+import logging
+import time
+
+from sqlalchemy import Connection, Engine
+
+from app.engines.comparison import Tally, candidates
+from app.engines.dispatch import Calculator
+from app.network.checks import check_state
+from app.network.faults import DocumentError, Fault
+from app.network.fields import Calculation
+from app.network.reading import read_json, validate
+from app.network.results import Comparison
+from app.network.state import State
+from app.settings import SolverOptions
+from app.store import feeders, states, studies
+from app.store.database import UNAVAILABLE
+from app.store.studies import Study
+
+ATTEMPTS_MAX = 3
+TIME_LIMIT_S = 600.0
+
+_log = logging.getLogger(__name__)
+
+
+def compute_next(
+    engine: Engine, options: SolverOptions | None = None, time_limit_s: float = TIME_LIMIT_S
+) -> bool:
+    """Takes the oldest unattended study to its end; False if there is none."""
+    with engine.connect() as db, studies.taken_up(db) as taken:
+        if taken is None:
+            return False
+        study, attempt = taken
+        errors = [Fault("", f"a worker was lost during each of {ATTEMPTS_MAX} attempts")]
+        if attempt <= ATTEMPTS_MAX:
+            errors = _attempt(db, study, options, time_limit_s)
+        with db.begin():
+            studies.finish(db, study.id, errors)
+        return True
+
+
+def _attempt(
+    db: Connection, study: Study, options: SolverOptions | None, time_limit_s: float
+) -> list[Fault]:
+    try:
+        return _compare(db, study, options, time_limit_s)
+    except DocumentError as error:
+        misfit = f"state {study.state} does not fit version {study.feeder_version} of its feeder"
+        return [Fault("", misfit), *error.faults]
+    except UNAVAILABLE:
+        raise
+    except Exception as error:
+        _log.exception("study %d", study.id)
+        return [Fault("", f"it failed with {error!r:.300}")]
+
+
+def _compare(
+    db: Connection, study: Study, options: SolverOptions | None, time_limit_s: float
+) -> list[Fault]:
+    deadline = time.monotonic() + time_limit_s
+    with db.begin():
+        feeder = feeders.document(db, study.feeder, study.feeder_version)
+        body = states.stored_body(db, study.state)
+    state = validate(State, read_json(body))
+    check_state(feeder, state)
+    intervals = [each for each in state.intervals if each.start in study.interval_starts]
+    wanted = candidates(feeder, Calculation(safety=study.safety), study.engines, study.policies)
+    if not wanted:
+        return [Fault("", "none of these engines offers these policies on this model")]
+    calculator = Calculator(feeder, options)
+    ready: list[Comparison] = []
+    # The quickest engine first, so that its answers show while the others are loading.
+    for calculation in sorted(wanted, key=lambda each: study.engines.index(each.engine)):
+        with db.begin():
+            studies.report(db, study.id, ready, len(wanted))
+        tally = Tally(calculator, calculation)
+        for interval in intervals:
+            if time.monotonic() > deadline:
+                detail = f"it passed its time limit of {time_limit_s:g} s; take fewer intervals"
+                return [Fault("", detail)]
+            tally.add(interval)
+        ready.append(tally.comparison())
+    with db.begin():
+        studies.report(db, study.id, ready, len(wanted))
+    return []
