@@ -1,8 +1,8 @@
-"""The demo's feeders: the paper's example, and three that are made up to be typical."""
+"""The demo's feeders: the paper's example, and four that are made up to be typical."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 JsonObject = dict[str, Any]
 
@@ -13,65 +13,83 @@ _AGGREGATORS = ("north-energy", "south-energy")
 class Example:
     id: str
     feeder: JsonObject
-    # Each connection's load at the evening peak, or at all times if it is `steady`.
+    # Each connection's load at its peak.
     peak_kw: float
+    shape: Literal["home", "work", "steady"] = "home"
+    # The rooftop solar of each connection that takes no envelope; the others have twice that.
+    solar_kw: float = 0.0
     # How far other feeders' solar lifts the source's voltage at noon.
     noon_rise_pu: float = 0.0
-    steady: bool = False
 
 
-@dataclass(frozen=True)
-class _Street:
-    """A cable from the transformer with a house at the end of each span."""
-
-    name: str
-    houses: int
-    span_m: float
+class _Conductor(NamedTuple):
     r_ohm_per_km: float
     x_ohm_per_km: float
     ampacity_a: float
 
+
+_MAIN = _Conductor(0.164, 0.074, 320)
+_BRANCH = _Conductor(0.32, 0.078, 210)
+_SPUR = _Conductor(0.641, 0.082, 140)
+_OVERHEAD = _Conductor(0.443, 0.29, 185)
+
+
+class _Street(NamedTuple):
+    """A line from the node `tee`, with a connection at the end of each span."""
+
+    name: str
+    spans: int
+    span_m: float
+    conductor: _Conductor
+    tee: str = "busbar"
+
     @property
     def nodes(self) -> list[str]:
-        return [f"{self.name}-{number:02}" for number in range(1, self.houses + 1)]
+        return [f"{self.name}-{number}" for number in range(1, self.spans + 1)]
 
     def lines(self) -> Iterator[JsonObject]:
-        for from_node, to_node in zip(["busbar", *self.nodes], self.nodes, strict=False):
+        span_km = self.span_m / 1000
+        for from_node, to_node in zip([self.tee, *self.nodes], self.nodes, strict=False):
             yield {
+                "id": f"to-{to_node}",
                 "from_node": from_node,
                 "to_node": to_node,
-                "r_ohm": round(self.r_ohm_per_km * self.span_m / 1000, 6),
-                "x_ohm": round(self.x_ohm_per_km * self.span_m / 1000, 6),
-                "ampacity_a": self.ampacity_a,
+                "r_ohm": round(self.conductor.r_ohm_per_km * span_km, 6),
+                "x_ohm": round(self.conductor.x_ohm_per_km * span_km, 6),
+                "ampacity_a": self.conductor.ampacity_a,
             }
 
 
-def _low_voltage_feeder(rating_kva: float, streets: list[_Street]) -> JsonObject:
+def _feeder(
+    rating_kva: float,
+    streets: list[_Street],
+    import_kw: float,
+    export_kw: float,
+    noun: str = "house",
+) -> JsonObject:
+    """Every other connection takes an envelope, of at most `import_kw` and `export_kw`."""
     base_ohm = 400**2 / (rating_kva * 1000)
     transformer = {"id": "transformer", "from_node": "grid", "to_node": "busbar"}
     transformer_ohm = {"r_ohm": round(0.012 * base_ohm, 6), "x_ohm": round(0.038 * base_ohm, 6)}
-    nodes = [node for street in streets for node in street.nodes]
+    terms = {"import_max_kw": import_kw, "export_max_kw": export_kw}
+    terms |= {"import_firm_kw": 1.5, "export_firm_kw": 1}
+    connections = [
+        {"id": f"{noun}-{number:02}", "node": node}
+        | (
+            {**terms, "aggregator": _AGGREGATORS[number // 2 % 2]}
+            if number % 2
+            else {"participating": False}
+        )
+        for number, node in enumerate((node for s in streets for node in s.nodes), start=1)
+    ]
     return {
         "basis": "site",
         "nominal_phase_voltage_v": 230,
         "voltage_min_pu": 0.94,
         "source": {"node": "grid", "rating_kva": rating_kva},
         "lines": [transformer | transformer_ohm, *(line for s in streets for line in s.lines())],
-        "connections": [_house(number, node) for number, node in enumerate(nodes, start=1)],
+        "connections": connections,
         "calculation": {"policy": "equal"},
-    }
-
-
-def _house(number: int, node: str) -> JsonObject:
-    house = {"id": f"house-{number:02}", "node": node}
-    if number % 2 == 0:
-        return house | {"participating": False}
-    return house | {
-        "aggregator": _AGGREGATORS[number // 2 % 2],
-        "import_max_kw": 14,
-        "export_max_kw": 10,
-        "import_firm_kw": 1.5,
-        "export_firm_kw": 1,
     }
 
 
@@ -79,7 +97,7 @@ def _unbalanced(feeder: JsonObject) -> JsonObject:
     """The same feeder with each house on one phase, and the neutral's impedance counted."""
 
     def zero_sequence(line: JsonObject) -> JsonObject:
-        factor = 1 if line.get("id") == "transformer" else 3
+        factor = 1 if line["id"] == "transformer" else 3
         return {
             "r0_ohm": round(line["r_ohm"] * factor, 6),
             "x0_ohm": round(line["x_ohm"] * factor, 6),
@@ -89,7 +107,7 @@ def _unbalanced(feeder: JsonObject) -> JsonObject:
         "model": "unbalanced",
         "lines": [line | zero_sequence(line) for line in feeder["lines"]],
         "connections": [
-            house | {"phases": "abc"[index % 3]}
+            house | {"phases": "abcbabc"[index % 7]}
             for index, house in enumerate(feeder["connections"])
         ],
     }
@@ -105,15 +123,38 @@ _PAPER = {
     ],
     "connections": [{"id": "p1", "node": "1"}, {"id": "p2", "node": "2"}],
 }
-_TERRACES = [_Street(name, 16, 12, 0.206, 0.08, 270) for name in ("ash", "birch", "cedar")]
-_LANES = [_Street("hill", 10, 35, 0.32, 0.08, 215), _Street("vale", 8, 35, 0.32, 0.08, 215)]
-_FARM_ROAD = [_Street("road", 14, 70, 0.443, 0.29, 185)]
+_TERRACES = [
+    _Street("ash", 14, 12, _MAIN),
+    _Street("birch", 12, 12, _MAIN),
+    _Street("cedar", 10, 12, _MAIN),
+    _Street("elm", 6, 12, _BRANCH, "ash-5"),
+    _Street("fir", 6, 12, _BRANCH, "birch-4"),
+]
+_SUBURB = [
+    _Street("hill", 13, 24, _MAIN),
+    _Street("vale", 9, 24, _BRANCH),
+    _Street("brook", 6, 20, _BRANCH, "hill-4"),
+    _Street("crest", 4, 20, _SPUR, "hill-8"),
+    _Street("mead", 4, 20, _SPUR, "vale-3"),
+    _Street("well", 3, 20, _SPUR, "hill-10"),
+]
+_FARMS = [
+    _Street("road", 12, 75, _OVERHEAD),
+    _Street("mill", 3, 60, _OVERHEAD, "road-4"),
+    _Street("ford", 2, 60, _OVERHEAD, "road-8"),
+]
+_WORKSHOPS = [_Street("dock", 9, 20, _BRANCH), _Street("yard", 7, 20, _MAIN)]
 
 EXAMPLES = [
-    Example("demo-evening-peak", _low_voltage_feeder(160, _TERRACES), peak_kw=3.2),
-    Example("demo-paper-example", _PAPER, peak_kw=4.8, steady=True),
-    Example("demo-rural-line", _low_voltage_feeder(100, _FARM_ROAD), 2.0, noon_rise_pu=0.03),
+    Example("demo-business-park", _feeder(500, _WORKSHOPS, 30, 20, "unit"), 16, "work"),
+    Example("demo-evening-peak", _feeder(200, _TERRACES, 7, 5), 4.2),
+    Example("demo-paper-example", _PAPER, 4.8, "steady"),
+    Example("demo-rural-line", _feeder(100, _FARMS, 14, 10, "farm"), 2.5, noon_rise_pu=0.015),
     Example(
-        "demo-solar-street", _unbalanced(_low_voltage_feeder(200, _LANES)), 2.0, noon_rise_pu=0.04
+        "demo-solar-street",
+        _unbalanced(_feeder(250, _SUBURB, 7, 5)),
+        1.8,
+        solar_kw=2.5,
+        noon_rise_pu=0.038,
     ),
 ]

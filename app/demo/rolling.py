@@ -3,12 +3,14 @@
 import json
 import logging
 import time
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import Engine
 
 from app.demo.feeders import EXAMPLES
 from app.demo.forecast import STEP, forecast
+from app.demo.meters import post_readings
 from app.network.checks import check_feeder
 from app.network.faults import DocumentError
 from app.network.feeder import Feeder
@@ -16,6 +18,10 @@ from app.network.reading import validate
 from app.settings import SetupError
 from app.store import feeders, runs, states
 from app.store.errors import NotFoundError
+
+AHEAD = timedelta(hours=24)
+# The first forecast also covers this much of the past, so that there are readings to show.
+HISTORY = timedelta(hours=6)
 
 _PATIENCE_S = 600
 
@@ -33,28 +39,39 @@ class RollingDemo:
             for example in EXAMPLES:
                 feeder = validate(Feeder, example.feeder)
                 feeders.put(db, example.id, feeder, check_feeder(feeder), datetime.now(UTC))
+        start = _quarter_hour(datetime.now(UTC))
         deadline = time.monotonic() + _PATIENCE_S
-        for run_id in self.roll():
+        for run_id in self._post_forecasts(start - HISTORY, start):
             while not self._is_issued(run_id):
                 if time.monotonic() > deadline:
                     raise SetupError(f"no worker issued the demo's forecast in {_PATIENCE_S} s")
                 time.sleep(0.1)
+        self._post_readings(start - HISTORY, start)
 
     def roll(self, now: datetime | None = None) -> list[int]:
         """Posts the day ahead, unless it has in this quarter-hour. Returns the new runs."""
-        seconds = (now or datetime.now(UTC)).timestamp()
-        start = datetime.fromtimestamp(seconds - seconds % STEP.seconds, UTC)
+        start = _quarter_hour(now or datetime.now(UTC))
         if start == self._posted_from:
             return []
+        self._post_readings(max(self._posted_from or start, start - HISTORY), start)
+        return self._post_forecasts(start, start)
+
+    def _post_forecasts(self, first_start: datetime, current_start: datetime) -> list[int]:
         run_ids = []
         for example in EXAMPLES:
-            body = json.dumps(forecast(example, start)).encode()
+            body = json.dumps(forecast(example, first_start, current_start + AHEAD)).encode()
             try:
                 run_ids.append(states.accept(self._engine, example.id, body).id)
             except (NotFoundError, DocumentError):
                 _log.info("%s has been retired or changed, and gets no forecast", example.id)
-        self._posted_from = start
+        self._posted_from = current_start
         return run_ids
+
+    def _post_readings(self, start: datetime, end: datetime) -> None:
+        for example in EXAMPLES:
+            # Whoever tries the demo may have retired or changed the feeder.
+            with suppress(NotFoundError, DocumentError):
+                post_readings(self._engine, example, start, end)
 
     def _is_issued(self, run_id: int) -> bool:
         with self._engine.connect() as db:
@@ -62,3 +79,8 @@ class RollingDemo:
         if run.errors:
             raise SetupError(f"the forecast for {run.feeder} failed: {run.errors[0]}")
         return run.finished_at is not None
+
+
+def _quarter_hour(moment: datetime) -> datetime:
+    seconds = moment.timestamp()
+    return datetime.fromtimestamp(seconds - seconds % STEP.seconds, UTC)

@@ -1,14 +1,18 @@
-"""The demo's forecast rolls on."""
+"""The demo's forecast rolls on, and its examples show their limits."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from app.demo.feeders import EXAMPLES
+from app.demo.forecast import STEP, forecast
+from app.demo.meters import post_readings
 from app.demo.rolling import RollingDemo
 from tests.service.documents import MIDNIGHT, quarters, schedule
 
+HOURS = [(12, 30), (18, 30), (3, 0)]
+
 
 def test_each_quarter_hour_adds_a_day_ahead_for_the_examples_still_there(service):
-    paper = next(example for example in EXAMPLES if example.steady)
+    paper = next(example for example in EXAMPLES if example.shape == "steady")
     service.http.put_feeder(paper.feeder, paper.id)
     demo = RollingDemo(service.engine)
 
@@ -18,3 +22,27 @@ def test_each_quarter_hour_adds_a_day_ahead_for_the_examples_still_there(service
     assert rolls == [[1], [], [2]]
     expected = [(start, end, 2 if start else 1) for start, end in quarters(97)]
     assert schedule(service.http.envelopes(connection="p1")) == expected
+
+
+def test_each_example_shows_what_it_is_named_for_and_its_meters_obey(service):
+    noon, evening, night = (datetime(2100, 6, 1, *hour).astimezone() for hour in HOURS)
+    for example in EXAMPLES:
+        service.http.put_feeder(example.feeder, example.id)
+        service.issue(forecast(example, night, night + timedelta(days=1)), example.id)
+        post_readings(service.engine, example, noon, noon + 2 * STEP)
+
+    def held_by(name, side, moment):
+        envelopes = service.http.envelopes(feeder=f"demo-{name}", at=moment.isoformat())
+        return {each[f"{side}_limited_by"]["kind"] for each in envelopes} - {"connection_max"}
+
+    assert held_by("solar-street", "export", noon) == {"voltage"}
+    assert held_by("solar-street", "export", night) == set()
+    assert held_by("evening-peak", "import", evening) == {"transformer"}
+    assert held_by("evening-peak", "import", night) == set()
+    assert held_by("business-park", "import", noon) == {"line"}
+    assert held_by("rural-line", "import", evening) == {"voltage"}
+    runs = service.http.get("/runs").json()["items"]
+    assert {each["status"] for run in runs for each in run["intervals"]} == {"ok"}
+    readings = service.http.get("/readings", params={"from": night.isoformat()}).json()["items"]
+    assert {each["breach"] for each in readings} == {None}
+    assert any(each["p_kw"] == -each["export_kw"] for each in readings)
