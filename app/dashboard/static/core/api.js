@@ -1,0 +1,89 @@
+// The public API. Paths are relative, so the dashboard also works under a proxy's prefix.
+
+import { h } from "./dom.js";
+import { queryOf } from "./route.js";
+import { session } from "./session.js";
+
+const READ_PATIENCE_MS = 60_000;
+
+export class ApiError extends Error {
+  constructor(message, status = 0, faults = []) {
+    super(message);
+    Object.assign(this, { status, faults });
+  }
+}
+
+export function feederPath(feeder, rest = "") {
+  return `feeders/${encodeURIComponent(feeder)}${rest}`;
+}
+
+async function request(method, path, { query, headers, ...options }) {
+  const response = await fetch(path + queryOf(query), {
+    method,
+    headers: { Authorization: `Bearer ${session.key}`, ...headers },
+    cache: "no-store",
+    ...options,
+  }).catch((error) => {
+    if (error.name === "AbortError") throw error;
+    const unknown = method === "GET" ? "" : " It may still have acted on the request.";
+    throw new ApiError(`The service did not answer.${unknown}`);
+  });
+  if (response.ok) return response;
+  const { detail, errors } = await response.json().catch(() => ({}));
+  throw new ApiError(detail ?? `The service answered ${response.status}.`, response.status, errors);
+}
+
+export async function get(path, query, signal) {
+  const patience = AbortSignal.timeout(READ_PATIENCE_MS);
+  const options = { query, signal: signal ? AbortSignal.any([signal, patience]) : patience };
+  const answer = await (await request("GET", path, options)).json();
+  signal?.throwIfAborted();
+  return answer;
+}
+
+/** The first page, with the items of all pages. */
+export async function getAll(path, query, signal) {
+  const first = await get(path, query, signal);
+  for (let page = first; page.next; ) {
+    page = await get(path, { ...query, cursor: page.next }, signal);
+    first.items = first.items.concat(page.items);
+  }
+  return first;
+}
+
+export async function send(method, path, { json, ...options } = {}) {
+  if (json) {
+    options.body = JSON.stringify(json);
+    options.headers = { "Content-Type": "application/json", ...options.headers };
+  }
+  return (await request(method, path, options)).json();
+}
+
+export async function downloadEnvelopes(query, name) {
+  const response = await request("GET", "envelopes", { query, headers: { Accept: "text/csv" } });
+  const href = URL.createObjectURL(await response.blob());
+  h("a", { href, download: `${name.replace(/[^\p{L}\p{N}_-]+/gu, "_")}.csv` }).click();
+  setTimeout(() => URL.revokeObjectURL(href), READ_PATIENCE_MS);
+}
+
+/** For `Idempotency-Key`. Unlike `randomUUID`, this works on plain HTTP. */
+export function retryKey() {
+  return crypto.getRandomValues(new Uint32Array(4)).join("-");
+}
+
+/** Keeps the answers for the last few keys. */
+export class Memo {
+  #answers = new Map();
+
+  constructor(size = 1) {
+    this.size = size;
+  }
+
+  async get(inputs, load, fresh = false) {
+    const key = JSON.stringify(inputs);
+    if (fresh || !this.#answers.has(key)) this.#answers.set(key, await load());
+    const answer = this.#answers.get(key);
+    if (this.#answers.size > this.size) this.#answers.delete(this.#answers.keys().next().value);
+    return answer;
+  }
+}

@@ -1,0 +1,85 @@
+// Shows the page that the address names, and keeps it up to date.
+
+import { get } from "./core/api.js";
+import { h } from "./core/dom.js";
+import { Updater } from "./core/updater.js";
+import { route } from "./core/route.js";
+import { adoptKeyFromLink, forgetKey, session } from "./core/session.js";
+import { applyTheme } from "./core/theme.js";
+import { customerPage } from "./pages/customer.js";
+import { feederPage } from "./pages/feeder.js";
+import { overridesPage } from "./pages/overrides.js";
+import { overviewPage } from "./pages/overview.js";
+import { signInPage } from "./pages/sign-in.js";
+import { studyPage } from "./pages/study.js";
+import { uploadPage } from "./pages/upload.js";
+import { Shell } from "./parts/shell.js";
+import { empty, problem } from "./parts/widgets.js";
+
+const PAGES = new Map([
+  ["", overviewPage],
+  ["feeder", feederPage],
+  ["customer", customerPage],
+  ["study", studyPage],
+  ["overrides", overridesPage],
+  ["upload", uploadPage],
+]);
+const REFUSALS = {
+  401: "That key is unknown or has been revoked.",
+  403: "The dashboard needs an operator or viewer key.",
+};
+
+const shell = new Shell({ onSignOut: () => signOut() });
+let shown = null;
+
+function missingPage() {
+  const element = h("div", {}, h("h1", {}, "No such page"), empty("The link may have been cut short."));
+  return { title: "No such page", element, refresh: async () => {} };
+}
+
+function leave() {
+  shown?.updater.stop();
+  shown = null;
+}
+
+function signOut(message) {
+  leave();
+  forgetKey();
+  shell.show(signInPage({ message, onKey: navigate }));
+}
+
+async function identify() {
+  try {
+    session.identity = await get("whoami");
+  } catch (error) {
+    if (error.status in REFUSALS) signOut(REFUSALS[error.status]);
+    else shell.show({ title: "Unavailable", element: h("div", {}, h("h1", {}, "Gridlace"), problem(error, navigate)) });
+  }
+}
+
+async function navigate() {
+  if (adoptKeyFromLink()) leave();
+  if (!session.key) return signOut();
+  if (!session.identity) await identify();
+  if (!session.identity) return;
+  const { name, params } = route();
+  const identity = JSON.stringify([name, params.feeder, params.connection]);
+  if (shown?.identity === identity) return shown.updater.update({ fresh: false });
+  leave();
+  const update = () => shown?.updater.update({ fresh: true });
+  const page = (PAGES.get(name) ?? missingPage)({ params, update });
+  const updater = new Updater(page, (error) => {
+    if (error?.status === 401) signOut(REFUSALS[401]);
+    else shell.report(error, update);
+  });
+  shown = { identity, updater };
+  shell.show(page, { loading: true });
+  update();
+}
+
+applyTheme();
+addEventListener("hashchange", navigate);
+document.addEventListener("visibilitychange", () => {
+  if (!document.hidden) shown?.updater.update({ fresh: true });
+});
+navigate();

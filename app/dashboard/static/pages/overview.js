@@ -1,0 +1,112 @@
+// Is the network all right now?
+
+import { get } from "../core/api.js";
+import { debounced, h, Region } from "../core/dom.js";
+import { capitalised, counted, duration, limitKw, moment, ms, number } from "../core/format.js";
+import { link, route, setParams } from "../core/route.js";
+import { isOperator } from "../core/session.js";
+import { ATTENTION, bindingText, DIRECTIONS, LEVELS, MODELS } from "../core/words.js";
+import { attentionItem } from "../parts/feeder-frame.js";
+import { badge, button, card, empty, icon, notice, table, twoLines } from "../parts/widgets.js";
+
+const COVERAGES = [[60, "1 min"], [900, "15 min"], [3600, "1 h"], [21_600, "6 h"], [86_400, "24 h"]];
+const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
+
+export function overviewPage() {
+  const verdict = new Region("div", { class: "stack", role: "status" });
+  const filters = new Region("div", { class: "chips", role: "group", "aria-label": "Show only" });
+  const list = new Region();
+  const search = h("input", {
+    type: "search",
+    maxlength: 200,
+    placeholder: "Feeder, or a customer's full id",
+    "aria-label": "Search feeders",
+    oninput: debounced(() => setParams({ search: search.value.trim(), cursor: null })),
+  });
+  const coverage = h("select", { onchange: () => setParams({ coverage_min_s: coverage.value, cursor: null }) },
+    COVERAGES.map(([value, text]) => h("option", { value }, text)),
+  );
+  const tools = [h("label", { class: "choice" }, "Warn when envelopes end within", coverage), search];
+  // The cursor that led to each cursor, since the API only pages forwards.
+  const earlier = new Map();
+
+  async function refresh({ signal }) {
+    const { search: text, attention, cursor, coverage_min_s = 3600 } = route().params;
+    const [found, whole] = await Promise.all([
+      get("overview", { search: text, attention, cursor, coverage_min_s }, signal),
+      text && get("overview", { coverage_min_s, limit: 1 }, signal),
+    ]);
+    const { counts, worker_count: workerCount } = whole || found;
+    if (document.activeElement !== search) search.value = text ?? "";
+    coverage.value = coverage_min_s;
+    earlier.set(found.next, cursor);
+    verdict.show([counts.by_level, workerCount], () => drawVerdict(counts.by_level, workerCount));
+    filters.show([found.counts, attention], () => drawFilters(found.counts, attention));
+    list.show([found.items, found.next, route(), found.at.slice(0, 16)], () =>
+      found.items.length ? [table("Feeders", columns(found.at), found.items, (item) => item.level), drawPager(found, earlier)] : drawNothing(counts),
+    );
+  }
+
+  const element = h("div", {}, verdict.element, card("Feeders", tools, filters.element, list.element));
+  return { title: "Network", element, refresh };
+}
+
+function drawVerdict(levels, workerCount) {
+  const total = sum(levels);
+  const troubled = levels.alarm + levels.warning;
+  const level = Object.keys(LEVELS).find((each) => levels[each]) ?? "notice";
+  const ofAll = (count) => `${number(count)} of ${counted(total, "feeder")}`;
+  let headline = total === 1 ? "The feeder is normal" : `All ${number(total)} feeders are normal`;
+  if (troubled) headline = `${ofAll(troubled)} need${troubled === 1 ? "s" : ""} attention`;
+  else if (levels.notice) headline = `Overrides are in force on ${ofAll(levels.notice)}`;
+  else if (!total) headline = "No feeders yet";
+  const count = ([each, text]) => h("div", { class: levels[each] ? each : "none" }, h("dt", {}, icon(each), text), h("dd", {}, number(levels[each])));
+  return [
+    h("div", { class: `card verdict ${level}` },
+      icon(level),
+      h("div", {}, h("h1", {}, headline), h("p", { class: "detail" }, `Now and in all that has been issued ahead · ${counted(workerCount, "worker")} running`)),
+      h("dl", {}, Object.entries(LEVELS).map(count)),
+    ),
+    workerCount === 0 && notice("alarm", "No worker is running. Issued envelopes are still served, but no new state is computed."),
+  ];
+}
+
+function drawFilters(counts, chosen) {
+  const chip = (kind, text, count) =>
+    button([text, h("b", {}, number(count))], () => setParams({ attention: kind, cursor: null }), { "aria-pressed": String(kind === chosen) });
+  const kinds = Object.keys(ATTENTION).filter((kind) => counts.by_attention[kind] || kind === chosen);
+  return kinds.length > 0 && [chip(undefined, "All", sum(counts.by_level)), kinds.map((kind) => chip(kind, ATTENTION[kind], counts.by_attention[kind]))];
+}
+
+function columns(now) {
+  const released = (side) => [`${capitalised(side)} released`, ({ current }) =>
+    current ? twoLines(h("b", { class: `figure ${side}` }, limitKw(current[`${side}_kw`])), bindingText(current[`${side}_limit`])) : "–",
+  ];
+  const attention = (item) =>
+    item.attention.length ? h("ul", { class: "attention" }, item.attention.map((each) => attentionItem(item.id, each, now))) : "–";
+  const name = (item) => twoLines(h("a", { href: link("feeder", { feeder: item.id }) }, item.id), `${MODELS[item.model]} · ${counted(item.connection_count, "connection")}`);
+  return [
+    ["Feeder", name, "name"],
+    ["Status", (item) => badge(item.level)],
+    ["Needs attention", attention],
+    ...DIRECTIONS.map(released),
+    ["Envelopes ahead", ({ covered_until: until }) => (until ? twoLines(duration(ms(until) - ms(now)), `until ${moment(until)}`) : "None")],
+  ];
+}
+
+function drawPager({ items, next, counts }, earlier) {
+  const { cursor, attention } = route().params;
+  const turn = (text, to, possible) =>
+    button(text, () => possible && setParams({ cursor: to }, { push: true }), { "aria-disabled": String(!possible) });
+  const total = attention ? counts.by_attention[attention] : sum(counts.by_level);
+  return (cursor || next) && h("div", { class: "pager" },
+    `${number(items.length)} of ${counted(total, "feeder")}`,
+    turn(!cursor || earlier.has(cursor) ? "Previous" : "First", earlier.get(cursor), cursor),
+    turn("Next", next, next),
+  );
+}
+
+function drawNothing(counts) {
+  if (sum(counts.by_level)) return empty("No feeder matches. ", h("a", { href: link("") }, "Show all"));
+  return empty("No feeder has been stored. ", isOperator() && h("a", { href: link("upload") }, "Upload the first"));
+}

@@ -1,0 +1,69 @@
+// Labels on the diagram for the limits that bind or are broken.
+
+import { svg } from "../core/dom.js";
+import { capitalised } from "../core/format.js";
+import { DIRECTIONS, shortCause } from "../core/words.js";
+
+const FLAGS_PER_KIND_MAX = 2;
+const HEIGHT = 20;
+const PX_PER_CHARACTER = 6.5;
+const CHARACTERS_MAX = 44;
+
+/** The node that a limit is at, or that its line feeds. */
+export function nodeOf({ kind, element }, nodes) {
+  if (kind === "transformer") return nodes.values().next().value;
+  if (kind === "voltage") return nodes.get(element);
+  return kind === "line" ? [...nodes.values()].find((node) => node.lines.includes(element)) : undefined;
+}
+
+export function flagsOf(profile, nodes) {
+  const flags = (tone, title, limits) =>
+    limits
+      .map((limit) => ({ tone, text: `${title}: ${shortCause(limit)}`, node: nodeOf(limit, nodes), kind: limit.kind }))
+      .filter((flag) => flag.node)
+      .slice(0, FLAGS_PER_KIND_MAX);
+  return [
+    ...flags("alarm", "Broken", profile.stretch.result.violations),
+    ...DIRECTIONS.flatMap((side) => flags(side, capitalised(side), profile[`${side}_limits`].map((each) => each.limited_by))),
+  ];
+}
+
+export function drawFlags(flags, all, frame) {
+  const obstacles = all.map(frame.at);
+  const boxes = [];
+  const drawn = flags.map((flag) => {
+    const text = flag.text.length > CHARACTERS_MAX ? `${flag.text.slice(0, CHARACTERS_MAX - 1)}…` : flag.text;
+    const [x, y] = anchorOf(flag, frame);
+    const box = bestBox(x, y, text.length * PX_PER_CHARACTER + 12, frame, boxes, obstacles);
+    boxes.push(box);
+    const foot = [Math.max(box.x + 4, Math.min(box.x + box.width - 4, x)), box.y + HEIGHT / 2];
+    return [
+      svg("g", { class: `flag ${flag.tone}` }, svg("path", { d: `M${x} ${y}L${foot.join(" ")}` }), svg("circle", { cx: x, cy: y, r: 2.5 })),
+      svg("g", { class: `flag ${flag.tone}` },
+        svg("rect", { ...box, height: HEIGHT, rx: 4 }),
+        svg("text", { x: box.x + box.width / 2, y: box.y + 14, "text-anchor": "middle" }, text),
+      ),
+    ];
+  });
+  return [drawn.map(([pole]) => pole), drawn.map(([, label]) => label)];
+}
+
+function anchorOf({ node, kind }, frame) {
+  const [x, y] = frame.at(node);
+  if (kind === "transformer") return [x - 14, y - 9];
+  return kind === "line" ? [(x + frame.at(node.parent)[0]) / 2, y] : [x, y];
+}
+
+/** Of the places near its anchor, the one that hides least. */
+function bestBox(x, y, width, frame, boxes, obstacles) {
+  const within = (value, most) => Math.max(2, Math.min(most - 2, value));
+  const places = [-46, 28, -70, 52, -94, 76, -118, 100].flatMap((dy) =>
+    [-width / 2, -width + 10, -10].map((dx) => ({ x: within(x + dx, frame.width - width), y: within(y + dy, frame.height - HEIGHT), width })),
+  );
+  const cost = (box) => {
+    const covers = ([px, py]) => px > box.x - 16 && px < box.x + width + 16 && py > box.y - 16 && py < box.y + HEIGHT + 20;
+    const meets = (other) => other.x < box.x + width + 4 && box.x < other.x + other.width + 4 && Math.abs(other.y - box.y) < HEIGHT + 2;
+    return 1000 * boxes.filter(meets).length + obstacles.filter(covers).length + Math.abs(box.y + HEIGHT / 2 - y) / 100;
+  };
+  return places.map((box) => [cost(box), box]).reduce((a, b) => (b[0] < a[0] ? b : a))[1];
+}

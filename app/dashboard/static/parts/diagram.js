@@ -1,0 +1,181 @@
+// The one-line diagram: nodes by worst-case voltage, lines by worst-case loading.
+
+import { h, onWidth, replace, svg } from "../core/dom.js";
+import { counted, percent } from "../core/format.js";
+import { loadingGrade, voltageStress } from "../core/stress.js";
+import { layOut } from "../core/tree.js";
+import { drawFlags } from "./diagram-flags.js";
+import { button } from "./widgets.js";
+
+const MARGIN = { x: 44, y: 50 };
+const ZOOMS = [1, 2, 4, 8, 16];
+const COLUMN_PX = { least: 11, most: 260 };
+const LABEL_PX_PER_CHARACTER = 6.2;
+const NEIGHBOURS = {
+  ArrowLeft: (node) => node.parent,
+  ArrowRight: (node) => node.children[0],
+  ArrowDown: (node) => sibling(node, 1),
+  ArrowUp: (node) => sibling(node, -1),
+};
+
+function sibling(node, step) {
+  const all = node.parent?.children ?? [node];
+  return all.at((all.indexOf(node) + step) % all.length);
+}
+
+function nodeMark({ grade, high }, x, y, size) {
+  if (grade === "clear") return svg("circle", { class: "node clear", cx: x, cy: y, r: size * 0.7 });
+  const reach = size * { near: 1.1, full: 1.4, beyond: 1.7 }[grade];
+  const tip = high ? -reach : reach;
+  return svg("path", { class: `node ${grade}`, d: `M${x} ${y + tip}l${reach} ${-1.7 * tip}h${-2 * reach}z` });
+}
+
+function customerMark(participating, x, y, size) {
+  return svg("rect", { class: participating ? "customer active" : "customer", x: x - size / 2, y, width: size, height: size });
+}
+
+export function diagramKey() {
+  const entry = (text, ...marks) => h("span", {}, svg("svg", { class: "swatch", viewBox: "0 0 20 12", "aria-hidden": "true" }, marks), text);
+  const node = (grade, text, high = true) => entry(text, nodeMark({ grade, high }, 10, high ? 7 : 5, 4.2));
+  const line = (grade, text) => entry(text, svg("path", { class: `line ${grade}`, d: "M1 6h18" }));
+  const group = (title, ...entries) => h("div", { class: "legend" }, h("span", { class: "when" }, title), entries);
+  return h("div", { class: "keys" },
+    group("Voltage", node("near", "high"), node("near", "low", false), node("full", "at limit"), node("beyond", "beyond")),
+    group("Loading", line("near", "over 70 %"), line("full", "over 95 %"), line("beyond", "overload")),
+    group("Customer", entry("with envelope", customerMark(true, 10, 2, 8)), entry("without", customerMark(false, 10, 2, 8))),
+  );
+}
+
+export class Diagram {
+  #view = null;
+  #zoom = 0;
+  #grid = null;
+  #cursor = svg("circle", { class: "cursor", r: 11 });
+
+  constructor(onSelect) {
+    this.onSelect = onSelect;
+    const label = "One-line diagram. Left and right arrows follow the lines; up and down change branch.";
+    const events = { onkeydown: (event) => this.#walk(event), onclick: (event) => this.#pick(event) };
+    this.element = h("div", { class: "diagram", tabindex: 0, role: "application", "aria-label": label, ...events });
+    this.tools = [button("−", () => this.#zoomBy(-1), { "aria-label": "Zoom out" }), button("+", () => this.#zoomBy(1), { "aria-label": "Zoom in" })];
+    onWidth(this.element, () => this.#draw());
+  }
+
+  /** `view` is `{feeder, nodes, profiles, flags}`, and is drawn only if it is a new object. */
+  show(view, selected) {
+    const isNew = view !== this.#view;
+    const moved = selected !== this.selected;
+    if (view.nodes !== this.#view?.nodes) this.#grid = layOut(view.nodes);
+    [this.#view, this.selected] = [view, selected];
+    if (isNew) this.#draw();
+    this.#placeCursor(moved);
+  }
+
+  #zoomBy(step) {
+    this.#zoom = Math.max(0, Math.min(ZOOMS.length - 1, this.#zoom + step));
+    this.#draw();
+    this.#placeCursor(true);
+  }
+
+  #measure() {
+    const { columns, rows } = this.#grid;
+    const room = this.element.clientWidth - 2 * MARGIN.x;
+    const fitted = Math.max(COLUMN_PX.least, Math.min(COLUMN_PX.most, room / (columns - 1)));
+    const column = Math.min(COLUMN_PX.most, fitted * ZOOMS[this.#zoom]);
+    const row = Math.max(column < 24 ? 18 : 24, Math.min(58, column * 0.9, (340 * ZOOMS[this.#zoom]) / rows));
+    const left = MARGIN.x + Math.max(0, room - column * (columns - 1)) / 2;
+    const top = Math.max(MARGIN.y, (230 - row * (rows - 1)) / 2);
+    return {
+      column,
+      row,
+      size: Math.max(3, Math.min(6, column / 6, row / 5)),
+      width: Math.floor(2 * left + column * (columns - 1)),
+      height: 2 * top + row * (rows - 1),
+      at: (node) => [left + node.column * column, top + node.row * row],
+    };
+  }
+
+  #draw() {
+    if (!this.#view || !this.element.clientWidth) return;
+    const frame = (this.frame = this.#measure());
+    const { feeder, nodes, profiles, flags } = this.#view;
+    const all = [...nodes.values()];
+    const { scrollLeft, scrollTop } = this.element;
+    const size = { width: frame.width, height: frame.height };
+    const label = `${counted(all.length, "node")}. ${flags.map((flag) => flag.text).join(". ")}`;
+    replace(this.element, svg("svg", { ...size, role: "img", "aria-label": label },
+      drawLines(all, profiles, frame),
+      all.filter((node) => node.major).map((node) => drawNode(node, voltageStress(profiles.get(node.name), feeder), frame)),
+      drawSource(all[0], profiles.get(all[0].name)?.loading_max, frame),
+      this.#cursor,
+      drawFlags(flags, all, frame),
+    ));
+    this.element.scrollTo(scrollLeft, scrollTop);
+    this.#placeCursor(false);
+  }
+
+  #placeCursor(reveal) {
+    const node = this.#view.nodes.get(this.selected);
+    if (!node || !this.frame) return;
+    const [x, y] = this.frame.at(node);
+    this.#cursor.setAttribute("transform", `translate(${x} ${y})`);
+    const { scrollLeft, scrollTop, clientWidth, clientHeight } = this.element;
+    const inSight = (at, from, length) => from + 20 < at && at < from + length - 20;
+    if (reveal && !(inSight(x, scrollLeft, clientWidth) && inSight(y, scrollTop, clientHeight))) {
+      this.element.scrollTo(x - clientWidth / 2, y - clientHeight / 2);
+    }
+  }
+
+  #walk(event) {
+    if (!(event.key in NEIGHBOURS) || event.altKey) return;
+    event.preventDefault();
+    const next = NEIGHBOURS[event.key](this.#view.nodes.get(this.selected));
+    if (next) this.onSelect(next.name);
+  }
+
+  /** The nearest node, so that a small one is as easy to hit as a large one. */
+  #pick(event) {
+    const box = this.element.firstChild.getBoundingClientRect();
+    const distance = (node) => {
+      const [x, y] = this.frame.at(node);
+      return Math.hypot(box.left + x - event.clientX, box.top + y - event.clientY) + (node.major ? 0 : 8);
+    };
+    const nearest = [...this.#view.nodes.values()].reduce((a, b) => (distance(b) < distance(a) ? b : a));
+    if (distance(nearest) < 40) this.onSelect(nearest.name);
+  }
+}
+
+/** One path for each grade, the gravest on top. */
+function drawLines(all, profiles, frame) {
+  const paths = { clear: "", near: "", full: "", beyond: "" };
+  for (const node of all.slice(1)) {
+    const [x, y] = frame.at(node);
+    paths[loadingGrade(profiles.get(node.name)?.loading_max)] += `M${frame.at(node.parent).join(" ")}V${y}H${x}`;
+  }
+  return Object.entries(paths).map(([grade, d]) => d && svg("path", { class: `line ${grade}`, d }));
+}
+
+function drawNode(node, stress, frame) {
+  const [x, y] = frame.at(node);
+  const { size, column, row } = frame;
+  const fits = row >= 34 && node.name.length * LABEL_PX_PER_CHARACTER < column - 6;
+  const forks = node.children.length > 1;
+  // Beside the line of a branch that leaves here, not on it.
+  const aside = forks ? size * 1.6 : 0;
+  return svg("g", { "data-node": node.name },
+    svg("title", {}, node.name),
+    node.connections.length > 0 && [
+      svg("path", { class: "service", d: `M${x} ${y}l${aside} ${size * 1.9}` }),
+      customerMark(node.connections.some((each) => each.participating), x + aside, y + size * 1.9, size * 1.4),
+    ],
+    node.parent && nodeMark(stress, x, y, size),
+    fits && node.parent && svg("text", { x: forks ? x + 5 : x, y: y - size * 2.2, "text-anchor": forks ? "start" : "middle" }, node.name),
+  );
+}
+
+function drawSource(node, loading, frame) {
+  const [x, y] = frame.at(node);
+  const winding = (cx) => svg("circle", { class: `line winding ${loadingGrade(loading)}`, cx, cy: y, r: 9 });
+  const text = loading == null ? "" : percent(loading);
+  return [winding(x - 20), winding(x - 9), svg("text", { x: x - 14, y: y + 25, "text-anchor": "middle" }, text)];
+}
