@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from datetime import datetime
+from email.message import Message
 from typing import Annotated, TypeVar
 from urllib.parse import parse_qsl, unquote
 
@@ -10,6 +11,7 @@ from fastapi import Depends, HTTPException, Path, Request
 from pydantic import BeforeValidator
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.importers.options import TableOptions
 from app.network.faults import DocumentError, Fault, pointer, quoted
 from app.network.fields import Document, Id, read_time
 from app.network.reading import validate
@@ -17,6 +19,7 @@ from app.store.errors import NotFoundError
 
 _Query = TypeVar("_Query", bound=Document)
 
+_TABLE_MEDIA_TYPES = ("text/csv", "text/tab-separated-values")
 _OFFSET_WITH_LOST_PLUS = re.compile(r"(?<=:\d\d)(\.\d+)? (?=\d\d:\d\d$)")
 
 
@@ -88,10 +91,23 @@ async def _refuse_any_query(request: Request) -> None:
 NO_QUERY = Depends(_refuse_any_query)
 
 
+def table_options(request: Request, query: TableOptions) -> TableOptions | None:
+    """How to read the body if it is CSV, with the charset that it declares; else None."""
+    content_type = Message()
+    content_type["Content-Type"] = request.headers.get("content-type", "application/json")
+    if content_type.get_content_type() not in _TABLE_MEDIA_TYPES:
+        if stray := sorted(query.model_fields_set & TableOptions.model_fields.keys()):
+            detail = "is for a body sent with Content-Type: text/csv"
+            raise DocumentError(Fault(pointer(name), f"{name} {detail}") for name in stray)
+        return None
+    declared = validate(TableOptions, {"encoding": content_type.get_content_charset()})
+    return query.model_copy(update={"encoding": query.encoding or declared.encoding})
+
+
 async def read_body(request: Request, max_bytes: int) -> bytes:
-    """As JSON whatever its Content-Type, since curl's default is a form's."""
+    """Whatever its Content-Type, since curl's default is a form's."""
     if request.headers.get("content-encoding", "identity").lower() != "identity":
-        raise HTTPException(415, "a compressed body is not read; send plain JSON")
+        raise HTTPException(415, "a compressed body is not read; send it plain")
     too_large = HTTPException(413, f"the body is larger than the limit of {max_bytes:,} bytes")
     if int(request.headers.get("content-length", 0)) > max_bytes:
         raise too_large

@@ -33,6 +33,7 @@ def reads(
     query: type[BaseModel] | None = None,
     body: type[BaseModel] | None = None,
     examples: dict[str, Any] | None = None,
+    csv_example: str | None = None,
 ) -> dict[str, Any]:
     """A route's `openapi_extra`."""
     extra: dict[str, Any] = {}
@@ -45,6 +46,9 @@ def reads(
             "examples": {name: {"value": value} for name, value in (examples or {}).items()},
         }
         extra["requestBody"] = {"required": True, "content": {"application/json": content}}
+    if csv_example:
+        table = {"schema": {"type": "string"}, "example": csv_example}
+        extra["requestBody"]["content"]["text/csv"] = table
     return extra
 
 

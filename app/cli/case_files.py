@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from app.importers.options import TableOptions
+from app.importers.tables import states
 from app.network.faults import DocumentError, GridlaceError
 from app.network.feeder import Feeder
 from app.network.reading import read_json, validate
@@ -17,20 +19,18 @@ if TYPE_CHECKING:
     from app.engines.dispatch import Calculator
 
 FeederFile = Annotated[Path, typer.Argument(metavar="FEEDER", help="A feeder document (JSON).")]
-StateFile = Annotated[Path, typer.Argument(metavar="STATE", help="A state document (JSON).")]
+StateFile = Annotated[
+    Path, typer.Argument(metavar="STATE", help="A state document (JSON), or a table (CSV, xlsx).")
+]
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm"}
 
 
-def read_case(feeder_file: Path, state_file: Path) -> tuple[Feeder, State, "Calculator"]:
-    """Both documents, checked, with the feeder's warnings printed."""
-    from app.network.checks import check_feeder, check_state
-
-    with _naming(feeder_file):
-        feeder = validate(Feeder, read_json(feeder_file.read_bytes()))
-        for warning in check_feeder(feeder):
-            print(f"warning: {feeder_file}: {warning}", file=sys.stderr)
-    with _naming(state_file):
-        state = validate(State, read_json(state_file.read_bytes()))
-        check_state(feeder, state)
+def read_case(
+    feeder_file: Path, state_file: Path, options: TableOptions
+) -> tuple[Feeder, State, "Calculator"]:
+    feeder = read_feeder(feeder_file)
+    state = read_state(state_file, feeder, options)
 
     from app.engines.dispatch import Calculator
     from app.settings import read_settings
@@ -38,11 +38,39 @@ def read_case(feeder_file: Path, state_file: Path) -> tuple[Feeder, State, "Calc
     return feeder, state, Calculator(feeder, read_settings().solver_options)
 
 
+def read_feeder(file: Path) -> Feeder:
+    """Checked, with its warnings printed."""
+    from app.network.checks import check_feeder
+
+    with naming(file):
+        feeder = validate(Feeder, read_json(file.read_bytes()))
+        for warning in check_feeder(feeder):
+            print(f"warning: {file}: {warning}", file=sys.stderr)
+    return feeder
+
+
+def read_state(file: Path, feeder: Feeder, options: TableOptions) -> State:
+    """JSON or a table, checked against the feeder."""
+    from app.network.checks import check_state
+
+    with naming(file):
+        raw, suffix = file.read_bytes(), file.suffix.lower()
+        # A pipe has no suffix. The first 64 bytes hold a document's brace in any encoding.
+        is_json = suffix == ".json" or (suffix not in _TABLE_SUFFIXES and b"{" in raw[:64])
+        ids = [connection.id for connection in feeder.connections]
+        document = read_json(raw) if is_json else states.read_state(raw, ids, options)
+        with nullcontext() if is_json else states.naming_times(document):
+            state = validate(State, document)
+            check_state(feeder, state)
+    return state
+
+
 @contextmanager
-def _naming(file: Path) -> Iterator[None]:
+def naming(file: Path) -> Iterator[None]:
+    """Puts the file's name to what goes wrong with it."""
     try:
         yield
     except OSError as error:
-        raise GridlaceError(f"cannot read {file}: {error.strerror}") from None
+        raise GridlaceError(f"cannot read {error.filename or file}: {error.strerror}") from None
     except DocumentError as error:
         raise GridlaceError("\n".join(f"{file}: {fault}" for fault in error.faults)) from None

@@ -6,6 +6,7 @@ from typing import Annotated, TypeVar, get_args
 
 import typer
 
+from app.cli import table_options as flags
 from app.cli.case_files import FeederFile, StateFile, read_case
 from app.cli.tables import print_table, tracked
 from app.network.fields import CalculationOverride, Engine, Policy, Safety
@@ -37,13 +38,20 @@ def compare(
     policy: Annotated[list[str] | None, typer.Option(help="Only this policy; repeatable.")] = None,
     safety: Annotated[Safety | None, typer.Option(help="none: the engines' raw answers.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
+    timezone: flags.Timezone = None,
+    unit: flags.Unit = None,
+    date_order: flags.Order = None,
+    decimal: flags.Decimal = None,
+    encoding: flags.Encoding = None,
+    interval_s: flags.IntervalSeconds = None,
 ) -> None:
     """Compare engines and policies on a feeder and a state, with no server."""
     from app.engines.comparison import Tally, candidates
 
     engines: list[Engine] = _chosen("--engine", engine, get_args(Engine))
     policies: list[Policy] = _chosen("--policy", policy, get_args(Policy))
-    feeder, state, calculator = read_case(feeder_file, state_file)
+    options = flags.table_options(timezone, unit, date_order, decimal, encoding, interval_s)
+    feeder, state, calculator = read_case(feeder_file, state_file, options)
     base = feeder.calculation.overridden_by(state.calculation)
     base = base.overridden_by(CalculationOverride(safety=safety))
     tallies = [Tally(calculator, each) for each in candidates(feeder, base, engines, policies)]

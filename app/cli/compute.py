@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from app.cli import table_options as flags
 from app.cli.case_files import FeederFile, StateFile, read_case
 from app.cli.tables import print_result, tracked
 from app.network.fields import CalculationOverride, Engine, Policy, Safety
@@ -26,11 +27,18 @@ def compute(
         typer.Option(help="none: the engine's raw answer, for studies.", show_default=_DEFAULT),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
+    timezone: flags.Timezone = None,
+    unit: flags.Unit = None,
+    date_order: flags.Order = None,
+    decimal: flags.Decimal = None,
+    encoding: flags.Encoding = None,
+    interval_s: flags.IntervalSeconds = None,
 ) -> None:
     """Compute the envelopes of a feeder and a state, with no server."""
-    feeder, state, calculator = read_case(feeder_file, state_file)
-    flags = CalculationOverride(engine=engine, policy=policy, safety=safety)
-    calculation = feeder.calculation.overridden_by(state.calculation).overridden_by(flags)
+    options = flags.table_options(timezone, unit, date_order, decimal, encoding, interval_s)
+    feeder, state, calculator = read_case(feeder_file, state_file, options)
+    chosen = CalculationOverride(engine=engine, policy=policy, safety=safety)
+    calculation = feeder.calculation.overridden_by(state.calculation).overridden_by(chosen)
     results = [
         calculator.compute(interval, calculation).result(feeder)
         for interval in tracked(state.intervals, "Computing")

@@ -9,12 +9,16 @@ import typer
 from app.cli import service
 from app.cli.compare import compare
 from app.cli.compute import compute
+from app.cli.importing import import_
+from app.cli.push import push
 from app.network.faults import GridlaceError
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 for command in (service.demo, service.serve, service.worker, service.migrate, compute, compare):
     cli.command()(command)
+cli.command("import")(import_)
+cli.command()(push)
 
 
 def _print_version(asked: bool) -> None:

@@ -41,8 +41,15 @@ def accept(engine: Engine, feeder_id: str, body: bytes, idempotency_key: str | N
                 return runs.create(db, feeder_id, version, state_id, "state")
 
 
+def connection_ids(db: Connection, feeder_id: str) -> list[str]:
+    """Of the last version, even if retired: a state that is sent again must still be read."""
+    version = db.scalar(select(tables.feeders.c.version).filter_by(id=feeder_id))
+    feeder = feeders.document(db, feeder_id, version or feeders.version_in_service(db, feeder_id))
+    return [connection.id for connection in feeder.connections]
+
+
 def stored_body(db: Connection, state_id: int) -> bytes:
-    """The bytes that were posted."""
+    """The JSON that was posted, or that a posted table came to."""
     query = select(states.c.body_zlib).where(states.c.id == state_id)
     return zlib.decompress(db.execute(query).scalar_one())
 

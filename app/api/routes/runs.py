@@ -3,16 +3,20 @@
 from contextlib import suppress
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Header, HTTPException, Request, Response
 from pydantic import Field
+from pydantic_core import to_json
 
 from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import Backend, backend_of
 from app.api.cursors import Cursors, CursorText, SerialId
-from app.api.inputs import FeederId, read_body, read_query, serial_id
+from app.api.inputs import FeederId, read_body, read_query, serial_id, table_options
 from app.api.openapi import reads
 from app.api.waiting import WAIT_MAX_S
+from app.importers.options import TableOptions
+from app.importers.tables.sheets import is_workbook
+from app.importers.tables.states import naming_times, read_state
 from app.network.fields import Document, Id
 from app.network.reading import validate
 from app.network.state import State
@@ -21,12 +25,22 @@ from app.store import runs, states
 from app.store.database import UNAVAILABLE
 
 _CURSORS = Cursors[int](SerialId)
+_STATE_AS_CSV = "time,connection,p_kw,q_kvar\n" + "".join(
+    f"{interval['start']},{name},{load['p_kw']},{load.get('q_kvar', 0)}\n"
+    for interval in examples.STATE["intervals"]
+    for name, load in interval["loads"].items()
+)
 
 router = APIRouter(tags=["States and runs"])
 
 
 class WaitQuery(Document):
     wait: float = Field(0, ge=0, le=WAIT_MAX_S, description="Seconds to wait for the run to end.")
+
+
+class StateQuery(TableOptions, WaitQuery):
+    def spelled(self, option: str) -> str:
+        return f"the query parameter {option}"
 
 
 class RunQuery(Document):
@@ -45,7 +59,7 @@ class _Headers(Document):
     status_code=202,
     dependencies=[OPERATORS],
     responses={200: {"model": Run, "description": "The run ended within `wait`."}},
-    openapi_extra=reads(WaitQuery, State, {"one quarter-hour": examples.STATE}),
+    openapi_extra=reads(StateQuery, State, {"one quarter-hour": examples.STATE}, _STATE_AS_CSV),
 )
 async def post_state(
     request: Request,
@@ -55,17 +69,20 @@ async def post_state(
         str | None, Header(description="The same state sent again under it gets the same run.")
     ] = None,
 ) -> Run:
-    """Accepts a state. Once this answers 2xx, no crash can lose it."""
+    """Accepts a state, as JSON or CSV. Once this answers 2xx, no crash can lose it."""
     backend = backend_of(request)
-    wait_s = read_query(request, WaitQuery).wait
+    query = read_query(request, StateQuery)
     key = validate(_Headers, {"Idempotency-Key": idempotency_key}).idempotency_key
     body = await read_body(request, backend.body_max_bytes)
-    run = await backend.off_loop(lambda: states.accept(backend.engine, feeder_id, body, key))
+    if (options := table_options(request, query)) is None:
+        run = await backend.off_loop(lambda: states.accept(backend.engine, feeder_id, body, key))
+    else:
+        run = await backend.off_loop(lambda: _accept_table(backend, feeder_id, body, options, key))
     response.headers["Location"] = f"/runs/{run.id}"
-    if wait_s:
+    if query.wait:
         # The state is stored, so whatever happens now the answer must not say otherwise.
         with suppress(*UNAVAILABLE):
-            run = await _read_after_waiting(backend, run.id, wait_s)
+            run = await _read_after_waiting(backend, run.id, query.wait)
         if run.finished_at:
             response.status_code = 200
     return run
@@ -85,6 +102,19 @@ async def list_runs(request: Request) -> Page[Run]:
 async def get_run(request: Request, run_id: str) -> Run:
     wait_s = read_query(request, WaitQuery).wait
     return await _read_after_waiting(backend_of(request), serial_id("run", run_id), wait_s)
+
+
+def _accept_table(
+    backend: Backend, feeder_id: str, body: bytes, options: TableOptions, key: str | None
+) -> Run:
+    """What is stored is the document, so a run never depends on how a later release reads CSV."""
+    if is_workbook(body):
+        raise HTTPException(415, "a workbook is not read here; send the sheet as CSV")
+    with backend.engine.connect() as db:
+        connection_ids = states.connection_ids(db, feeder_id)
+    state = read_state(body, connection_ids, options)
+    with naming_times(state):
+        return states.accept(backend.engine, feeder_id, to_json(state), key)
 
 
 async def _read_after_waiting(backend: Backend, run_id: int, wait_s: float) -> Run:

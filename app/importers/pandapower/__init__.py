@@ -1,0 +1,1 @@
+"""pandapower networks, from a JSON file or by their SimBench code."""
