@@ -1,9 +1,9 @@
 """Voltage profiles of what is served, computed on request."""
 
-import threading
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
+from anyio import Lock
 from cachetools import LRUCache
 from sqlalchemy import Engine
 
@@ -26,11 +26,11 @@ _CACHED_LOADS_MAX = 500_000
 
 
 class Profiles:
-    """Blocks, and computes one profile at a time."""
+    """Blocks. Hold `turn` while using it."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._lock = threading.Lock()
+        self.turn = Lock()
         self._compiled: LRUCache[tuple[str, int], tuple[Feeder, Profiler]] = LRUCache(
             _CACHED_ELEMENTS_MAX, lambda entry: min(len(entry[0].lines) + 100, _CACHED_ELEMENTS_MAX)
         )
@@ -38,10 +38,9 @@ class Profiles:
 
     def of(self, snapshot: Snapshot) -> list[NodeProfile] | None:
         stretch = snapshot.stretch
-        with self._lock:
-            _, profiler = self._compile(stretch.feeder, stretch.feeder_version)
-            interval = validate(Interval, self._intervals(stretch.state)[stretch.result.start])
-            return profiler.profile(interval, snapshot.import_w, snapshot.export_w)
+        _, profiler = self._compile(stretch.feeder, stretch.feeder_version)
+        interval = validate(Interval, self._intervals(stretch.state)[stretch.result.start])
+        return profiler.profile(interval, snapshot.import_w, snapshot.export_w)
 
     def _compile(self, feeder_id: str, version: int) -> "tuple[Feeder, Profiler]":
         # Here, so that an API that is only polled never loads the engines.

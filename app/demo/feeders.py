@@ -49,9 +49,10 @@ class _Street(NamedTuple):
 
     def lines(self) -> Iterator[JsonObject]:
         span_km = self.span_m / 1000
-        for from_node, to_node in zip([self.tee, *self.nodes], self.nodes, strict=False):
+        ends = zip([self.tee, *self.nodes], self.nodes, strict=False)
+        for number, (from_node, to_node) in enumerate(ends, start=1):
             yield {
-                "id": f"to-{to_node}",
+                "id": f"{self.name}-span-{number}",
                 "from_node": from_node,
                 "to_node": to_node,
                 "r_ohm": round(self.conductor.r_ohm_per_km * span_km, 6),

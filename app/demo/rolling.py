@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import Engine
 
+from app.demo import history
 from app.demo.feeders import EXAMPLES
 from app.demo.forecast import STEP, forecast
 from app.demo.meters import post_readings
@@ -35,17 +36,21 @@ class RollingDemo:
 
     def start(self) -> None:
         """Returns when a worker has issued the first forecast."""
+        start = _quarter_hour(datetime.now(UTC))
         with self._engine.begin() as db:
             for example in EXAMPLES:
                 feeder = validate(Feeder, example.feeder)
                 feeders.put(db, example.id, feeder, check_feeder(feeder), datetime.now(UTC))
-        start = _quarter_hour(datetime.now(UTC))
+            pasts = {e.id: history.untouched_from(db, e.id, start - HISTORY) for e in EXAMPLES}
         deadline = time.monotonic() + _PATIENCE_S
-        for run_id in self._post_forecasts(start - HISTORY, start):
+        for run_id in self._post_forecasts(start, pasts):
             while not self._is_issued(run_id):
                 if time.monotonic() > deadline:
                     raise SetupError(f"no worker issued the demo's forecast in {_PATIENCE_S} s")
                 time.sleep(0.1)
+        with self._engine.begin() as db:
+            for feeder_id, past in pasts.items():
+                history.backdate(db, feeder_id, past)
         self._post_readings(start - HISTORY, start)
 
     def roll(self, now: datetime | None = None) -> list[int]:
@@ -54,17 +59,18 @@ class RollingDemo:
         if start == self._posted_from:
             return []
         self._post_readings(max(self._posted_from or start, start - HISTORY), start)
-        return self._post_forecasts(start, start)
+        return self._post_forecasts(start, {})
 
-    def _post_forecasts(self, first_start: datetime, current_start: datetime) -> list[int]:
+    def _post_forecasts(self, start: datetime, pasts: dict[str, datetime]) -> list[int]:
         run_ids = []
         for example in EXAMPLES:
-            body = json.dumps(forecast(example, first_start, current_start + AHEAD)).encode()
+            first_start = _quarter_hour(min(start, pasts.get(example.id, start)))
+            body = json.dumps(forecast(example, first_start, start + AHEAD)).encode()
             try:
                 run_ids.append(states.accept(self._engine, example.id, body).id)
             except (NotFoundError, DocumentError):
                 _log.info("%s has been retired or changed, and gets no forecast", example.id)
-        self._posted_from = current_start
+        self._posted_from = start
         return run_ids
 
     def _post_readings(self, start: datetime, end: datetime) -> None:

@@ -1,12 +1,14 @@
 """The demo's forecast rolls on, and its examples show their limits."""
 
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 
 from app.demo.feeders import EXAMPLES
 from app.demo.forecast import STEP, forecast
 from app.demo.meters import post_readings
-from app.demo.rolling import RollingDemo
+from app.demo.rolling import HISTORY, RollingDemo
 from tests.service.documents import MIDNIGHT, quarters, schedule
+from tests.service.harness import eventually
 
 HOURS = [(12, 30), (18, 30), (3, 0)]
 
@@ -46,3 +48,14 @@ def test_each_example_shows_what_it_is_named_for_and_its_meters_obey(service):
     readings = service.http.get("/readings", params={"from": night.isoformat()}).json()["items"]
     assert {each["breach"] for each in readings} == {None}
     assert any(each["p_kw"] == -each["export_kw"] for each in readings)
+
+
+def test_the_demo_starts_with_a_past_in_which_no_meter_broke_a_limit(service):
+    for _start_and_restart in range(2):
+        with ThreadPoolExecutor() as pool:
+            starting = pool.submit(RollingDemo(service.engine).start)
+            eventually(lambda: service.work() or starting.done())  # noqa: B023
+            starting.result()
+        readings = service.http.get("/readings?feeder=demo-evening-peak").json()["items"]
+        assert len(readings) >= 24 * (HISTORY // STEP)
+        assert {(each["in_force"], each["breach"]) for each in readings} == {("envelope", None)}

@@ -1,10 +1,12 @@
 """What a dashboard shows: the network at a glance, and a feeder through time and node by node."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from functools import partial
+from typing import Annotated, cast
 
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
+from starlette.requests import ClientDisconnect
 
 from app.api.access import VIEWERS, live_key
 from app.api.backend import backend_of
@@ -20,7 +22,7 @@ from app.store import overview, stretches
 from app.store.notes import Binding
 from app.store.overview import AttentionKind, Counts, Position, Standing
 from app.store.precedence import FOREVER
-from app.store.stretches import Stretch
+from app.store.stretches import Snapshot, Stretch
 
 _OVERVIEW_CURSORS = Cursors[tuple[int, str]](tuple[Annotated[int, Field(ge=0, le=1_000)], Id])
 _TIMELINE_CURSORS = Cursors[datetime](Time)
@@ -126,12 +128,22 @@ async def get_profile(request: Request, feeder_id: FeederId) -> Response:
     """Each node's voltage range and loading under the envelopes in force; 404 if there are none."""
     backend = backend_of(request)
     moment = read_query(request, ProfileQuery).at or datetime.now(UTC)
-    snapshot = await backend.transact(stretches.snapshot, feeder_id, moment)
-    if not hasattr(request.app.state, "profiles"):
-        request.app.state.profiles = Profiles(backend.engine)
+    profiles = _profiles_of(request)
 
-    def write() -> str:
-        nodes = request.app.state.profiles.of(snapshot)
-        return Profile(**snapshot._asdict(), nodes=nodes).model_dump_json()
+    def write(snapshot: Snapshot) -> str:
+        return Profile(**snapshot._asdict(), nodes=profiles.of(snapshot)).model_dump_json()
 
-    return Response(await backend.off_loop(write), media_type="application/json")
+    # One at a time, and not for whoever has slid on: they must not crowd out incoming states.
+    async with profiles.turn:
+        if await request.is_disconnected():
+            raise ClientDisconnect
+        snapshot = await backend.transact(stretches.snapshot, feeder_id, moment)
+        body = await backend.off_loop(partial(write, snapshot))
+    return Response(body, media_type="application/json")
+
+
+def _profiles_of(request: Request) -> Profiles:
+    state = request.app.state
+    if not hasattr(state, "profiles"):
+        state.profiles = Profiles(backend_of(request).engine)
+    return cast(Profiles, state.profiles)

@@ -65,6 +65,7 @@ export function limit(valueKw) {
 
 export const limitKw = (value) => (value == null ? "–" : `${limit(value)} kW`);
 export const powerKw = (value) => (value == null ? "–" : `${number(value, 1)} kW`);
+export const ratingKva = (value) => `${number(value, 1).replace(/\.0$/, "")} kVA`;
 export const perUnit = (value) => (value == null ? "–" : `${number(value, 3)} pu`);
 export const percent = (share) => (share == null ? "–" : `${number(share * 100)} %`);
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;

@@ -22,7 +22,8 @@ export const ATTENTION = {
 
 function onPhase(phase) {
   if (!phase) return "";
-  return phase === "n" ? ", neutral" : `, phase ${phase.toUpperCase()}`;
+  if (phase === "n") return ", neutral";
+  return `, ${phase.length > 1 ? "phases" : "phase"} ${[...phase.toUpperCase()].join(", ")}`;
 }
 
 /** To follow "by": "the voltage at node 57, phase B". */
@@ -57,7 +58,7 @@ export function bindingText(binding) {
   if (!binding) return "";
   const { limited_by: limitedBy, connection_count: count } = binding;
   if (limitedBy.kind === "connection_max") return "All at their own maximum";
-  return `${shortCause(limitedBy)} holds ${counted(count, "customer")}`;
+  return `${shortCause(limitedBy)} · ${counted(count, "customer")}`;
 }
 
 /** When an attention applies, as seen at `now`. */

@@ -2,7 +2,7 @@
 
 import { feederPath, get, getAll, Memo } from "../core/api.js";
 import { h, Region } from "../core/dom.js";
-import { capitalised, iso, limitKw, ms, number, percent, period, powerKw } from "../core/format.js";
+import { capitalised, iso, limitKw, ms, number, percent, period, powerKw, ratingKva } from "../core/format.js";
 import { route, setParams } from "../core/route.js";
 import { buildTree } from "../core/tree.js";
 import { bindingText, DIRECTIONS, ENGINES, POLICIES } from "../core/words.js";
@@ -86,29 +86,30 @@ function nodeFinder(nodes, select) {
 
 function drawTiles(stretch, feeder) {
   const { certificate, engine, policy } = stretch.result;
-  const ratingKva = feeder.source.rating_kva;
   const band = (least, most) => `${number(least, 3)} to ${number(most, 3)}`;
   const method = [ENGINES[engine], POLICIES[policy].toLowerCase(), `run ${stretch.run}`].filter(Boolean).join(" · ");
   const lines = certificate.line_loading_max ? ` · lines ${percent(certificate.line_loading_max)}` : "";
   return [
     DIRECTIONS.map((side) => tile(`${capitalised(side)} released`, limitKw(stretch[`${side}_kw`]), bindingText(stretch[`${side}_limit`]), side)),
-    tile("Certified voltage, pu", band(certificate.voltage_min_pu, certificate.voltage_max_pu), `Allowed ${band(feeder.voltage_min_pu, feeder.voltage_max_pu)}`),
-    tile("Certified source loading", percent(certificate.head_kva && certificate.head_kva / ratingKva), `${number(certificate.head_kva, 1)} kVA${lines}`),
-    tile(period(stretch.start, stretch.end, stretch.start), certificate.safe ? badge("ok", "Safe") : badge("alarm", "Not safe"), method),
+    tile("Worst voltage, pu", band(certificate.voltage_min_pu, certificate.voltage_max_pu), `Allowed ${band(feeder.voltage_min_pu, feeder.voltage_max_pu)}`),
+    tile("Worst source loading", percent(certificate.head_kva && certificate.head_kva / feeder.source.rating_kva), `${number(certificate.head_kva, 1)} kVA${lines}`),
+    tile(period(stretch.start, stretch.end, stretch.start), certificate.safe ? badge("ok", "Certified safe") : badge("alarm", "Not safe"), method),
   ];
 }
 
 function powerChart({ time, timeline, feeder }) {
-  const ratingKva = feeder.source.rating_kva;
   const steps = (value, text) => timeline.items.map((each) => ({ start: ms(each.start), end: ms(each.end), value: value(each), text: text(each) }));
-  const rating = (value) => ({ tone: "alarm", dash: [6, 4], width: 1, steps: [{ start: time.from, end: time.to, value, text: `${number(ratingKva)} kVA` }] });
-  const series = [
+  const flows = [
     { label: "Import", tone: "import", filled: "up", steps: steps((each) => each.base_load_kw + each.import_kw, (each) => limitKw(each.import_kw)) },
     { label: "Export", tone: "export", filled: "down", steps: steps((each) => each.base_load_kw - each.export_kw, (each) => limitKw(each.export_kw)) },
     { label: "Base load", tone: "text", width: 1.5, steps: steps((each) => each.base_load_kw, (each) => powerKw(each.base_load_kw)) },
-    { label: "Rating", ...rating(ratingKva) },
-    rating(-ratingKva),
   ];
+  const { rating_kva: kva } = feeder.source;
+  // A rating far above every flow would squash them.
+  const onScale = !timeline.items.length || flows.some((flow) => flow.steps.some((step) => Math.abs(step.value) > kva / 3));
+  const text = ratingKva(kva) + (onScale ? "" : ", off scale");
+  const rating = (value) => ({ tone: "alarm", dash: [6, 4], width: 1, steps: [{ start: time.from, end: time.to, value: onScale ? value : null, text }] });
+  const series = [...flows, { label: "Rating", ...rating(kva) }, rating(-kva)];
   const label = "Released import above the base load and released export below it, through the day, against the source's rating";
   return { label, from: time.from, to: time.to, at: time.at, series, bands: [[0, 2, "import"], [2, 1, "export"]] };
 }

@@ -90,7 +90,7 @@ function columns(now) {
     ["Status", (item) => badge(item.level)],
     ["Needs attention", attention],
     ...DIRECTIONS.map(released),
-    ["Envelopes ahead", ({ covered_until: until }) => (until ? twoLines(duration(ms(until) - ms(now)), `until ${moment(until)}`) : "None")],
+    ["Envelopes ahead", ({ covered_until: until }) => (until ? twoLines(duration(ms(until) - ms(now)), `until ${moment(until)}`) : "None"), "unbroken"],
   ];
 }
 

@@ -5,7 +5,7 @@ import { keepKey } from "../core/session.js";
 import { choice, field, notice } from "../parts/widgets.js";
 
 export function signInPage({ message, onKey }) {
-  const key = h("input", { type: "password", name: "key", required: true, autocomplete: "current-password", pattern: "\\s*[!-~]+\\s*", title: "A key is printable ASCII with no spaces." });
+  const key = h("input", { type: "password", name: "key", required: true, autocomplete: "off", pattern: "\\s*[!-~]+\\s*", title: "A key is printable ASCII with no spaces." });
   const submit = (event) => {
     event.preventDefault();
     keepKey(key.value.trim(), { lasting: form.elements.lasting.checked });

@@ -5,6 +5,7 @@ import { h } from "../core/dom.js";
 import { counted, moment } from "../core/format.js";
 import { link } from "../core/route.js";
 import { isOperator } from "../core/session.js";
+import { feederInput } from "../parts/feeder-input.js";
 import { acting, button, card, faultTable, field, notice } from "../parts/widgets.js";
 
 const WAIT_S = 30;
@@ -20,7 +21,7 @@ export function uploadPage({ params: { feeder } }) {
 }
 
 function uploadCard(noun, { feeder, accept, hint, verb }, upload) {
-  const id = h("input", { required: true, maxlength: 200, autocomplete: "off", value: feeder });
+  const [id, suggestions] = feederInput({ required: true, value: feeder });
   const file = h("input", { type: "file", required: true, accept });
   const outcome = h("div", { class: "stack", "aria-live": "polite" });
   const submit = acting(outcome, async () => {
@@ -32,7 +33,7 @@ function uploadCard(noun, { feeder, accept, hint, verb }, upload) {
     return upload(id.value, { body, headers }, outcome);
   });
   const form = h("form", { class: "stack", onsubmit: submit, oninput: () => outcome.replaceChildren() },
-    field("Feeder id", id),
+    field("Feeder id", [id, suggestions]),
     field(`${noun} file`, file, hint),
     h("div", {}, h("button", { class: "primary" }, verb)),
   );

@@ -7,10 +7,10 @@ import { DIRECTIONS, shortCause } from "../core/words.js";
 const FLAGS_PER_KIND_MAX = 2;
 const HEIGHT = 20;
 const PX_PER_CHARACTER = 6.5;
-const CHARACTERS_MAX = 44;
+const CHARACTERS_MAX = 48;
 
 /** The node that a limit is at, or that its line feeds. */
-export function nodeOf({ kind, element }, nodes) {
+function nodeOf({ kind, element }, nodes) {
   if (kind === "transformer") return nodes.values().next().value;
   if (kind === "voltage") return nodes.get(element);
   return kind === "line" ? [...nodes.values()].find((node) => node.lines.includes(element)) : undefined;
@@ -18,7 +18,7 @@ export function nodeOf({ kind, element }, nodes) {
 
 export function flagsOf(profile, nodes) {
   const flags = (tone, title, limits) =>
-    limits
+    phasesJoined(limits)
       .map((limit) => ({ tone, text: `${title}: ${shortCause(limit)}`, node: nodeOf(limit, nodes), kind: limit.kind }))
       .filter((flag) => flag.node)
       .slice(0, FLAGS_PER_KIND_MAX);
@@ -28,13 +28,21 @@ export function flagsOf(profile, nodes) {
   ];
 }
 
+/** One limit for each element, with all of its phases. */
+function phasesJoined(limits) {
+  const byElement = Map.groupBy(limits, ({ kind, element }) => `${kind} ${element}`);
+  return [...byElement.values()].map((same) => ({ ...same[0], phase: same.map((each) => each.phase).sort().join("") }));
+}
+
 export function drawFlags(flags, all, frame) {
-  const obstacles = all.map(frame.at);
-  const boxes = [];
+  const obstacles = all.filter((node) => node.major).map(frame.at);
+  const [sourceX, sourceY] = obstacles[0];
+  // The source's loading is written below it.
+  const boxes = [20, 40, 60].map((below) => ({ x: sourceX - 20, y: sourceY + below, width: 40 }));
   const drawn = flags.map((flag) => {
     const text = flag.text.length > CHARACTERS_MAX ? `${flag.text.slice(0, CHARACTERS_MAX - 1)}…` : flag.text;
     const [x, y] = anchorOf(flag, frame);
-    const box = bestBox(x, y, text.length * PX_PER_CHARACTER + 12, frame, boxes, obstacles);
+    const box = bestBox(x, y, text.length * PX_PER_CHARACTER + 20, frame, boxes, obstacles);
     boxes.push(box);
     const foot = [Math.max(box.x + 4, Math.min(box.x + box.width - 4, x)), box.y + HEIGHT / 2];
     return [
@@ -50,8 +58,10 @@ export function drawFlags(flags, all, frame) {
 
 function anchorOf({ node, kind }, frame) {
   const [x, y] = frame.at(node);
-  if (kind === "transformer") return [x - 14, y - 9];
-  return kind === "line" ? [(x + frame.at(node.parent)[0]) / 2, y] : [x, y];
+  if (kind === "transformer") return [x, y - 9];
+  if (kind !== "line") return [x, y];
+  const [parentX, parentY] = frame.at(node.parent);
+  return [(x + parentX) / 2, x === parentX ? (y + parentY) / 2 : y];
 }
 
 /** Of the places near its anchor, the one that hides least. */

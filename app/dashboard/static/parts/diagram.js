@@ -1,15 +1,20 @@
 // The one-line diagram: nodes by worst-case voltage, lines by worst-case loading.
 
 import { h, onWidth, replace, svg } from "../core/dom.js";
-import { counted, percent } from "../core/format.js";
+import { counted, number, percent } from "../core/format.js";
 import { loadingGrade, voltageStress } from "../core/stress.js";
-import { layOut } from "../core/tree.js";
+import { layOut } from "../core/layout.js";
 import { drawFlags } from "./diagram-flags.js";
 import { button } from "./widgets.js";
 
-const MARGIN = { x: 44, y: 50 };
+const MARGIN = { x: 48, y: 50 };
+// Room for the source's symbol, before the first line.
+const SOURCE_PX = 18;
 const ZOOMS = [1, 2, 4, 8, 16];
 const COLUMN_PX = { least: 11, most: 260 };
+const ROW_PX = { least: 20, most: 52 };
+const HEIGHT_PX = 440;
+const FIGURES_COLUMN_PX = 110;
 const LABEL_PX_PER_CHARACTER = 6.2;
 const NEIGHBOURS = {
   ArrowLeft: (node) => node.parent,
@@ -31,7 +36,7 @@ function nodeMark({ grade, high }, x, y, size) {
 }
 
 function customerMark(participating, x, y, size) {
-  return svg("rect", { class: participating ? "customer active" : "customer", x: x - size / 2, y, width: size, height: size });
+  return svg("rect", { class: participating ? "customer active" : "customer", x: x - size / 2, y: y - size / 2, width: size, height: size });
 }
 
 export function diagramKey() {
@@ -42,15 +47,16 @@ export function diagramKey() {
   return h("div", { class: "keys" },
     group("Voltage", node("near", "high"), node("near", "low", false), node("full", "at limit"), node("beyond", "beyond")),
     group("Loading", line("near", "over 70 %"), line("full", "over 95 %"), line("beyond", "overload")),
-    group("Customer", entry("with envelope", customerMark(true, 10, 2, 8)), entry("without", customerMark(false, 10, 2, 8))),
+    group("Customer", entry("with envelope", customerMark(true, 10, 6, 8)), entry("without", customerMark(false, 10, 6, 8))),
   );
 }
 
 export class Diagram {
   #view = null;
   #zoom = 0;
+  #owesReveal = false;
   #grid = null;
-  #cursor = svg("circle", { class: "cursor", r: 11 });
+  #cursor = svg("circle", { class: "cursor" });
 
   constructor(onSelect) {
     this.onSelect = onSelect;
@@ -68,30 +74,33 @@ export class Diagram {
     if (view.nodes !== this.#view?.nodes) this.#grid = layOut(view.nodes);
     [this.#view, this.selected] = [view, selected];
     if (isNew) this.#draw();
-    this.#placeCursor(moved);
+    this.#owesReveal ||= moved;
+    this.#placeCursor();
   }
 
   #zoomBy(step) {
     this.#zoom = Math.max(0, Math.min(ZOOMS.length - 1, this.#zoom + step));
+    this.#owesReveal = true;
     this.#draw();
-    this.#placeCursor(true);
   }
 
   #measure() {
-    const { columns, rows } = this.#grid;
+    const { columns, rows, dense } = this.#grid;
     const room = this.element.clientWidth - 2 * MARGIN.x;
     const fitted = Math.max(COLUMN_PX.least, Math.min(COLUMN_PX.most, room / (columns - 1)));
     const column = Math.min(COLUMN_PX.most, fitted * ZOOMS[this.#zoom]);
-    const row = Math.max(column < 24 ? 18 : 24, Math.min(58, column * 0.9, (340 * ZOOMS[this.#zoom]) / rows));
+    const row = Math.max(ROW_PX.least, Math.min(ROW_PX.most, column * 1.2, (HEIGHT_PX * ZOOMS[this.#zoom]) / rows));
     const left = MARGIN.x + Math.max(0, room - column * (columns - 1)) / 2;
     const top = Math.max(MARGIN.y, (230 - row * (rows - 1)) / 2);
     return {
+      dense,
+      rows,
       column,
       row,
-      size: Math.max(3, Math.min(6, column / 6, row / 5)),
+      size: Math.max(3.2, Math.min(6, column / 5.5, row / 6)),
       width: Math.floor(2 * left + column * (columns - 1)),
       height: 2 * top + row * (rows - 1),
-      at: (node) => [left + node.column * column, top + node.row * row],
+      at: (node) => [left + node.column * column - (node.parent ? 0 : SOURCE_PX), top + node.row * row],
     };
   }
 
@@ -105,25 +114,27 @@ export class Diagram {
     const label = `${counted(all.length, "node")}. ${flags.map((flag) => flag.text).join(". ")}`;
     replace(this.element, svg("svg", { ...size, role: "img", "aria-label": label },
       drawLines(all, profiles, frame),
-      all.filter((node) => node.major).map((node) => drawNode(node, voltageStress(profiles.get(node.name), feeder), frame)),
+      all.filter((node) => node.major).map((node) => drawNode(node, profiles.get(node.name), feeder, frame)),
       drawSource(all[0], profiles.get(all[0].name)?.loading_max, frame),
       this.#cursor,
       drawFlags(flags, all, frame),
     ));
     this.element.scrollTo(scrollLeft, scrollTop);
-    this.#placeCursor(false);
+    this.#placeCursor();
   }
 
-  #placeCursor(reveal) {
+  #placeCursor() {
     const node = this.#view.nodes.get(this.selected);
     if (!node || !this.frame) return;
     const [x, y] = this.frame.at(node);
     this.#cursor.setAttribute("transform", `translate(${x} ${y})`);
+    this.#cursor.setAttribute("r", node.parent ? 11 : 20);
     const { scrollLeft, scrollTop, clientWidth, clientHeight } = this.element;
     const inSight = (at, from, length) => from + 20 < at && at < from + length - 20;
-    if (reveal && !(inSight(x, scrollLeft, clientWidth) && inSight(y, scrollTop, clientHeight))) {
+    if (this.#owesReveal && !(inSight(x, scrollLeft, clientWidth) && inSight(y, scrollTop, clientHeight))) {
       this.element.scrollTo(x - clientWidth / 2, y - clientHeight / 2);
     }
+    this.#owesReveal = false;
   }
 
   #walk(event) {
@@ -155,27 +166,36 @@ function drawLines(all, profiles, frame) {
   return Object.entries(paths).map(([grade, d]) => d && svg("path", { class: `line ${grade}`, d }));
 }
 
-function drawNode(node, stress, frame) {
+function drawNode(node, profile, feeder, frame) {
   const [x, y] = frame.at(node);
   const { size, column, row } = frame;
   const fits = row >= 34 && node.name.length * LABEL_PX_PER_CHARACTER < column - 6;
   const forks = node.children.length > 1;
-  // Beside the line of a branch that leaves here, not on it.
+  const hangs = node.column === node.parent?.column;
+  // Beside the line of a branch that leaves or arrives here, not on it.
   const aside = forks ? size * 1.6 : 0;
+  const beside = forks || hangs;
+  const side = frame.dense ? node.side : 1;
   return svg("g", { "data-node": node.name },
     svg("title", {}, node.name),
     node.connections.length > 0 && [
-      svg("path", { class: "service", d: `M${x} ${y}l${aside} ${size * 1.9}` }),
-      customerMark(node.connections.some((each) => each.participating), x + aside, y + size * 1.9, size * 1.4),
+      svg("path", { class: "service", d: `M${x} ${y}l${aside} ${side * size * 2.4}` }),
+      customerMark(node.connections.some((each) => each.participating), x + aside, y + side * size * 2.4, size * 1.4),
     ],
-    node.parent && nodeMark(stress, x, y, size),
-    fits && node.parent && svg("text", { x: forks ? x + 5 : x, y: y - size * 2.2, "text-anchor": forks ? "start" : "middle" }, node.name),
+    node.parent && nodeMark(voltageStress(profile, feeder), x, y, size),
+    fits && node.parent && svg("text", { x: beside ? x + 5 : x, y: y + 4 - side * (size * 2 + 4), "text-anchor": beside ? "start" : "middle" }, node.name),
+    column >= FIGURES_COLUMN_PX && frame.rows === 1 && node.parent && profile && svg("text", { x, y: y + 36, "text-anchor": "middle" }, rangeText(profile)),
   );
+}
+
+function rangeText({ voltages }) {
+  const [least, most] = [Math.min(...voltages.map((each) => each.min_pu)), Math.max(...voltages.map((each) => each.max_pu))];
+  return `${number(least, 3)} to ${number(most, 3)}`;
 }
 
 function drawSource(node, loading, frame) {
   const [x, y] = frame.at(node);
   const winding = (cx) => svg("circle", { class: `line winding ${loadingGrade(loading)}`, cx, cy: y, r: 9 });
   const text = loading == null ? "" : percent(loading);
-  return [winding(x - 20), winding(x - 9), svg("text", { x: x - 14, y: y + 25, "text-anchor": "middle" }, text)];
+  return [svg("circle", { class: "backing", cx: x, cy: y, r: 14 }), winding(x - 5.5), winding(x + 5.5), svg("text", { x, y: y + 33, "text-anchor": "middle" }, text)];
 }

@@ -2,7 +2,7 @@
 
 import { downloadEnvelopes, feederPath, get, getAll, Memo } from "../core/api.js";
 import { h, Region } from "../core/dom.js";
-import { counted, iso, localDate, moment, ms, number } from "../core/format.js";
+import { counted, iso, localDate, moment, ms, ratingKva } from "../core/format.js";
 import { link, linkWithin, route } from "../core/route.js";
 import { isOperator } from "../core/session.js";
 import { ATTENTION, attentionDetail, MODELS, resultTroubles } from "../core/words.js";
@@ -16,7 +16,7 @@ export function attentionItem(feeder, attention, now) {
   const { kind, level, start } = attention;
   const at = start && ms(start) > ms(now) ? start : null;
   const href = link(kind === "override" ? "overrides" : "feeder", { feeder, at });
-  return h("li", {}, icon(level), h("span", {}, h("a", { href }, ATTENTION[kind]), ` ${attentionDetail(attention, now)}`));
+  return h("li", {}, icon(level), h("span", {}, h("a", { href }, ATTENTION[kind]), " ", h("span", { class: "detail" }, attentionDetail(attention, now))));
 }
 
 export class FeederFrame {
@@ -79,7 +79,7 @@ export class FeederFrame {
     const crumbs = [h("a", { href: link("") }, "Network"), connection && h("a", { href: linkWithin("feeder") }, id)];
     const facts = [
       MODELS[feeder.model],
-      `${number(feeder.source.rating_kva, feeder.source.rating_kva % 1 ? 1 : 0)} kVA`,
+      ratingKva(feeder.source.rating_kva),
       counted(feeder.connections.length, "connection"),
       BASES[feeder.basis],
       `version ${feeder.version}`,

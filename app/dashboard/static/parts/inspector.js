@@ -10,7 +10,7 @@ export function inspector(node, profile, feeder) {
   const fact = (term, value) => [h("dt", {}, term), h("dd", {}, value)];
   const unrated = profile && profile.loading_max === null;
   return [
-    h("h3", {}, node.parent ? `Node ${node.name}` : `Source ${node.name}`),
+    h("h3", {}, `Node ${node.name}${node.parent ? "" : " (source)"}`),
     profile && voltageTable(profile.voltages),
     h("dl", { class: "facts" },
       fact("Allowed", `${number(feeder.voltage_min_pu, 3)} to ${number(feeder.voltage_max_pu, 3)} pu`),

@@ -4,6 +4,7 @@ import { retryKey, send } from "../core/api.js";
 import { h, replace } from "../core/dom.js";
 import { capitalised, counted, iso, limitKw, number, period } from "../core/format.js";
 import { DIRECTIONS } from "../core/words.js";
+import { feederInput } from "./feeder-input.js";
 import { acting, button, card, field, notice, problem, table } from "./widgets.js";
 
 const DURATIONS = [[900, "15 min"], [1800, "30 min"], [3600, "1 h"], [7200, "2 h"], [14_400, "4 h"], [28_800, "8 h"], [86_400, "24 h"], [604_800, "7 days"]];
@@ -49,7 +50,7 @@ export function overrideForm({ feeder, connection }, onSet) {
     onSet();
   };
   const form = h("form", { class: "fields", onsubmit: acting(outcome, preview), oninput: () => replace(outcome) },
-    field("Feeder", text("feeder", feeder), "Or an aggregator, or both"),
+    field("Feeder", feederInput({ name: "feeder", value: feeder }), "Or an aggregator, or both"),
     field("Aggregator", text("aggregator"), "Only its customers"),
     field("Customer", text("connection", connection), "Only this one"),
     DIRECTIONS.map(cap),

@@ -1,13 +1,13 @@
 // What surrounds every page: the navigation, and whether what is shown is still live.
 
 import { h, replace } from "../core/dom.js";
-import { clockWithSeconds, zoneName } from "../core/format.js";
+import { capitalised, clockWithSeconds, zoneName } from "../core/format.js";
 import { link, route } from "../core/route.js";
 import { isOperator, session } from "../core/session.js";
 import { chooseTheme, chosenTheme } from "../core/theme.js";
 import { button, icon, notice, problem } from "./widgets.js";
 
-const THEMES = { system: "System theme", light: "Light", dark: "Dark" };
+const THEMES = { system: "Auto", light: "Light", dark: "Dark" };
 
 export class Shell {
   #navigation = h("nav", { "aria-label": "Main" });
@@ -68,7 +68,7 @@ export class Shell {
     replace(
       this.#account,
       h("select", { "aria-label": "Theme", onchange: (event) => chooseTheme(event.target.value) }, options),
-      identity && button(`Sign out ${identity.role}`, this.onSignOut, { title: identity.name }),
+      identity && [h("span", { class: "detail role", title: identity.name }, capitalised(identity.role)), button("Sign out", this.onSignOut)],
     );
   }
 }

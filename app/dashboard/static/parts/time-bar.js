@@ -7,6 +7,8 @@ import { DIRECTIONS, resultTroubles } from "../core/words.js";
 import { button } from "./widgets.js";
 
 const STEP_MAX_MS = 15 * MINUTE_MS;
+// Browsers refuse an address that changes much more often.
+const SLIDE_INTERVAL_MS = 150;
 const STATES = { free: "Unconstrained", held: "Network limit binds", notice: "Override", warning: "Warning", alarm: "Alarm", gap: "No envelopes" };
 
 function midnight(date, daysLater = 0) {
@@ -66,13 +68,14 @@ function runsOf(stretches, { from, to }) {
 }
 
 export class TimeBar {
-  #slider = h("input", { type: "range", "aria-label": "Time", oninput: () => pickTime(this.#from + Number(this.#slider.value)) });
+  #slider = h("input", { type: "range", "aria-label": "Time", oninput: () => this.#slide() });
   #date = h("input", { type: "date", "aria-label": "Day", onchange: (event) => pickDate(event.target.value) });
   #now = button("Now", () => setParams({ at: null, day: null }));
   #chosen = h("strong", { class: "chosen" });
   #strip = new Region("div", { class: "strip", "aria-hidden": "true" });
   #key = new Region("div", { class: "legend" });
   #from = 0;
+  #sliding = false;
 
   constructor() {
     const shift = (text, label, days) => button(text, () => pickDate(localDate(chosenTime().at), days), { "aria-label": label });
@@ -85,18 +88,34 @@ export class TimeBar {
     const { from, to, at, following } = time;
     const shortest = stretches.reduce((least, each) => Math.min(least, each.result.duration_s * 1000), STEP_MAX_MS);
     const step = Math.max(1, Math.floor(shortest / MINUTE_MS)) * MINUTE_MS;
-    const text = `${day(at)} ${clock(at)} ${zoneAbbreviation(at)}`;
     this.#from = from;
     Object.assign(this.#slider, { min: 0, max: to - from - step, step });
-    this.#slider.value = Math.floor((at - from) / step) * step;
-    this.#slider.setAttribute("aria-valuetext", text);
-    this.#chosen.textContent = text;
+    if (!this.#sliding) {
+      this.#slider.value = Math.floor((at - from) / step) * step;
+      this.#name(at);
+    }
     if (document.activeElement !== this.#date) this.#date.value = localDate(at);
     this.#now.setAttribute("aria-pressed", following);
     const runs = runsOf(stretches, time);
     this.#strip.show(runs, () => drawStrip(runs, time));
     const states = Object.keys(STATES).filter((state) => runs.some((run) => run.state === state));
     this.#key.show(states, () => states.map((state) => h("span", {}, h("i", { class: `run ${state}` }), STATES[state])));
+  }
+
+  #name(time) {
+    this.#chosen.textContent = `${day(time)} ${clock(time)} ${zoneAbbreviation(time)}`;
+    this.#slider.setAttribute("aria-valuetext", this.#chosen.textContent);
+  }
+
+  #slide() {
+    const time = () => this.#from + Number(this.#slider.value);
+    this.#name(time());
+    if (this.#sliding) return;
+    this.#sliding = true;
+    setTimeout(() => {
+      this.#sliding = false;
+      if (this.element.isConnected) pickTime(time());
+    }, SLIDE_INTERVAL_MS);
   }
 }
 
