@@ -1,7 +1,7 @@
 """What the API answers with, as the service writes it and the client reads it."""
 
 from datetime import datetime
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,6 +13,8 @@ Role = Literal["operator", "viewer", "aggregator", "gateway"]
 RunStatus = Literal["queued", "running", "issued", "superseded", "failed"]
 RunCause = Literal["state", "feeder_change"]
 OverrideStatus = Literal["scheduled", "active", "ended", "lifted"]
+DeviceRole = Literal["device", "aggregator", "site"]
+ControlEnding = Literal["superseded", "replaced", "withdrawn"]
 
 UNFINISHED: tuple[RunStatus, ...] = ("queued", "running")
 
@@ -35,6 +37,9 @@ class FeederSummary(BaseModel):
     stored_at: datetime
     retired_at: datetime | None
     warnings: list[Fault]
+    protocol_warnings: list[Fault] = Field(
+        [], description="Why CSIP-AUS and OpenADR do not carry its envelopes, if they do not."
+    )
 
 
 class StoredFeeder(FeederSummary):
@@ -85,6 +90,27 @@ class IssuedEnvelope(Envelope):
     export_limited_by: ServedLimitedBy
     run: int | None = Field(description="Null for firm limits that an override lowers.")
     issued_at: datetime | None
+
+
+class Change(BaseModel):
+    """Replaces all that is held for a connection over `[start, end)`."""
+
+    feeder: str
+    connection: str
+    start: datetime
+    end: datetime | None = Field(description="Null for no end.")
+    removed: bool = Field(description="It no longer participates, or has another aggregator.")
+    import_firm_kw: float | None = Field(description="Before any override; null if removed.")
+    export_firm_kw: float | None = Field(description="Before any override; null if removed.")
+    envelopes: list[IssuedEnvelope] = Field(description="Time that they leave out has none.")
+
+
+class Changes(BaseModel):
+    """A page of the change feed."""
+
+    items: list[Change]
+    cursor: str = Field(description="Send it with the next request.")
+    more: bool = Field(description="Whether to ask again at once.")
 
 
 class Withdrawal(BaseModel):
@@ -154,6 +180,47 @@ class Reading(BaseModel):
     in_force: Literal["envelope", "firm", "both"] | None = None
     breach: Literal["import", "export"] | None = None
     excess_kw: float | None = Field(None, description="Null unless on the `site` basis.")
+
+
+class Device(BaseModel):
+    """An LFDI, and what it is bound to."""
+
+    id: int
+    role: DeviceRole
+    lfdi: str
+    aggregator: str | None
+    feeder: str | None
+    connection: str | None
+    pin: int
+    poll_rate_s: int
+    post_rate_s: int
+    created_at: datetime
+    registered_at: datetime | None
+
+
+class DeviceDetail(Device):
+    reports: dict[str, dict[str, Any]] = Field(
+        description="Its last DERCapability, DERSettings, DERStatus and DERAvailability."
+    )
+
+
+class ControlResponse(BaseModel):
+    status: int = Field(description="As in IEEE 2030.5: 1 received, 2 started, 3 completed, ...")
+    created_at: datetime
+
+
+class DeviceControl(BaseModel):
+    """A control that a device has been shown."""
+
+    id: int
+    start: datetime
+    end: datetime
+    import_kw: float
+    export_kw: float
+    created_at: datetime
+    closed_at: datetime | None
+    closed_as: ControlEnding | None
+    responses: list[ControlResponse]
 
 
 class Key(BaseModel):

@@ -1,10 +1,11 @@
 """What a deployment sets through `GRIDLACE_*` environment variables."""
 
 import re
-from typing import Literal, NamedTuple
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.network.faults import GridlaceError
 
@@ -22,6 +23,14 @@ class SolverOptions(NamedTuple):
     nlp_solver: str = "pounce"
 
 
+class CsipOptions(NamedTuple):
+    # A client's certificate is believed only from these addresses, and only beside this secret.
+    proxies: list[IPv4Network | IPv6Network]
+    proxy_secret: SecretStr
+    # The IANA private enterprise number that ends every mRID.
+    pen: int
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True)
 
@@ -32,12 +41,21 @@ class Settings(BaseSettings):
     access_log: bool = False
     solver_time_limit_s: float = Field(SolverOptions().time_limit_s, gt=0, le=86_400)
     nlp_solver: str = SolverOptions().nlp_solver
+    csip_proxies: Annotated[list[IPv4Network | IPv6Network], NoDecode] = []
+    csip_proxy_secret: SecretStr | None = Field(None, min_length=32)
+    csip_pen: int | None = Field(None, ge=0, le=99_999_999)
+
+    @property
+    def csip_options(self) -> CsipOptions | None:
+        if not self.csip_proxies or self.csip_proxy_secret is None or self.csip_pen is None:
+            return None
+        return CsipOptions(self.csip_proxies, self.csip_proxy_secret, self.csip_pen)
 
     @property
     def solver_options(self) -> SolverOptions:
         return SolverOptions(self.solver_time_limit_s, self.nlp_solver)
 
-    @field_validator("admin_key")
+    @field_validator("admin_key", "csip_proxy_secret")
     @classmethod
     def _fits_a_header(cls, key: SecretStr | None) -> SecretStr | None:
         if key and not re.fullmatch("[!-~]+", key.get_secret_value()):
@@ -48,6 +66,23 @@ class Settings(BaseSettings):
     @classmethod
     def _in_any_case(cls, level: str) -> str:
         return level.lower()
+
+    @field_validator("csip_proxies", mode="before")
+    @classmethod
+    def _separated_by_commas(cls, given: object) -> object:
+        if isinstance(given, str):
+            return [ip_network(each.strip()) for each in given.split(",")]
+        return given
+
+    @model_validator(mode="after")
+    def _csip_is_on_or_off(self) -> Self:
+        given = self.csip_proxies or self.csip_proxy_secret or self.csip_pen is not None
+        if given and self.csip_options is None:
+            raise SetupError(
+                "CSIP-AUS needs all three of GRIDLACE_CSIP_PROXIES, GRIDLACE_CSIP_PROXY_SECRET "
+                "and GRIDLACE_CSIP_PEN"
+            )
+        return self
 
 
 def read_settings() -> Settings:

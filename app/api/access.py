@@ -14,12 +14,12 @@ def unauthorized(detail: str = "the key is unknown or revoked") -> HTTPException
 
 
 async def live_key(request: Request) -> Key:
-    return await _look_up(request, _presented_hash(request))
+    return await _look_up(request, presented_hash(request))
 
 
 async def key_scope(request: Request) -> Key:
     """A key that may since have been revoked: only for a query that checks that itself."""
-    sha256 = _presented_hash(request)
+    sha256 = presented_hash(request)
     scopes = backend_of(request).scopes
     if (key := scopes.get(sha256)) is None:
         key = scopes[sha256] = await _look_up(request, sha256)
@@ -39,7 +39,7 @@ OPERATORS = _only("operator")
 VIEWERS = _only("operator", "viewer")
 
 
-def _presented_hash(request: Request) -> bytes:
+def presented_hash(request: Request) -> bytes:
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not secret.strip():
         raise unauthorized("send a key in the header Authorization: Bearer KEY")

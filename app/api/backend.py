@@ -9,8 +9,9 @@ from cachetools import LRUCache
 from fastapi import Request
 from sqlalchemy import Connection
 
-from app.api.waiting import RunWaiter
+from app.api.waiting import Waiter
 from app.resources import Key
+from app.settings import CsipOptions
 from app.store.database import open_engine
 from app.store.reader import Reader
 
@@ -19,11 +20,12 @@ _T = TypeVar("_T")
 
 
 class Backend:
-    def __init__(self, conninfo: str, body_max_bytes: int) -> None:
+    def __init__(self, conninfo: str, body_max_bytes: int, csip: CsipOptions | None = None) -> None:
+        self.csip = csip
         self.body_max_bytes = body_max_bytes
         self.engine = open_engine(conninfo)
         self.reader = Reader(conninfo)
-        self.waiter = RunWaiter(conninfo, self.reader)
+        self.waiter = Waiter(conninfo, self.reader)
         # Scopes by hash. A scope never changes; whether its key is revoked is always asked anew.
         self.scopes: LRUCache[bytes, Key] = LRUCache(100_000)
         # A parsed document is many times its size, and more threads would share one core anyway.

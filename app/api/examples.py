@@ -4,6 +4,7 @@ from typing import Any
 
 FEEDER: dict[str, Any] = {
     "model": "single_phase",
+    "basis": "site",
     "nominal_phase_voltage_v": 230,
     "source": {"node": "0", "rating_kva": 20},
     "lines": [
@@ -53,4 +54,18 @@ READINGS: dict[str, Any] = {
     "readings": [
         {"connection": "p1", "start": "2030-06-01T00:00:00Z", "duration_s": 300, "p_kw": -3.2}
     ]
+}
+
+DEVICES: dict[str, Any] = {
+    "device": {
+        "role": "device",
+        "lfdi": "5A0C6E1F0D2B4A79C3E8F1027B9D44A6E0C15F38",
+        "feeder": "elm-street",
+        "connection": "p2",
+    },
+    "aggregator": {
+        "role": "aggregator",
+        "lfdi": "B71D09E4C25F8A3360E9D7124FA8C05B3E6D2291",
+        "aggregator": "acme",
+    },
 }

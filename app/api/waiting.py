@@ -1,50 +1,78 @@
-"""Waits for runs to end, holding neither a thread nor a pooled connection."""
+"""Waits for runs to end or limits to change, holding neither a thread nor a pooled connection."""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator, Sequence, Set
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import psycopg
 
-from app.store import runs
+from app.store import changes, runs
 from app.store.reader import Reader
 
 WAIT_MAX_S = 600
 
+_CHANNELS = (runs.FINISHED_CHANNEL, changes.CHANNEL)
 # In case a notification is missed while the listener is reconnecting.
 _RECHECK_S = 1.0
 
 
-class RunWaiter:
+class Watch:
+    """Remembers a notification that comes while its owner is busy looking."""
+
+    def __init__(self, channel: str, payloads: Set[str] | None, released: bool) -> None:
+        self.channel = channel
+        self.payloads = payloads
+        self.released = released
+        self.notified = asyncio.Event()
+
+    async def wait(self, deadline: float, recheck_s: float) -> bool:
+        """Whether to look again. `deadline` is on the monotonic clock."""
+        left_s = deadline - time.monotonic()
+        if self.released or left_s <= 0:
+            return False
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.notified.wait(), min(left_s, recheck_s))
+        self.notified.clear()
+        return not self.released
+
+
+class Waiter:
     def __init__(self, conninfo: str, reader: Reader) -> None:
         self._conninfo = conninfo
         self._reader = reader
-        self._awaited: dict[asyncio.Event, set[str]] = {}
+        self._watches: set[Watch] = set()
         self._released = False
 
     async def wait(self, run_ids: Sequence[int], timeout_s: float) -> None:
         """Returns when the runs have ended, the time is up or the database is away."""
-        deadline = time.monotonic() + timeout_s
-        ended = asyncio.Event()
-        self._awaited[ended] = set(map(str, run_ids))
-        try:
-            while run_ids and not self._released and (left_s := deadline - time.monotonic()) > 0:
-                ended.clear()
-                if await runs.all_finished(self._reader, run_ids):
-                    return
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(ended.wait(), min(left_s, _RECHECK_S))
-        except psycopg.OperationalError:
+        if not run_ids or timeout_s <= 0:
             return
+        deadline = time.monotonic() + timeout_s
+        with (
+            self.watching(runs.FINISHED_CHANNEL, set(map(str, run_ids))) as watch,
+            suppress(psycopg.OperationalError),
+        ):
+            while not await runs.all_finished(self._reader, run_ids):
+                if not await watch.wait(deadline, _RECHECK_S):
+                    return
+
+    @contextmanager
+    def watching(self, channel: str, payloads: Set[str] | None) -> Iterator[Watch]:
+        """For these payloads, or else for any."""
+        watch = Watch(channel, payloads, self._released)
+        self._watches.add(watch)
+        try:
+            yield watch
         finally:
-            del self._awaited[ended]
+            self._watches.remove(watch)
 
     def release_all(self) -> None:
         """Ends every wait, so that a server that is stopping can still answer."""
         self._released = True
-        for ended in self._awaited:
-            ended.set()
+        for watch in self._watches:
+            watch.released = True
+            watch.notified.set()
 
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
@@ -60,9 +88,16 @@ class RunWaiter:
             with suppress(psycopg.OperationalError):
                 connection = await psycopg.AsyncConnection.connect(self._conninfo, autocommit=True)
                 async with connection:
-                    await connection.execute(f"LISTEN {runs.FINISHED_CHANNEL}")
+                    await connection.execute(";".join(f"LISTEN {each}" for each in _CHANNELS))
+                    # Anything may have happened while nobody was listening.
+                    for watch in self._watches:
+                        watch.notified.set()
                     async for notice in connection.notifies():
-                        for ended, run_ids in self._awaited.items():
-                            if notice.payload in run_ids:
-                                ended.set()
+                        self._wake(notice)
             await asyncio.sleep(_RECHECK_S)
+
+    def _wake(self, notice: psycopg.Notify) -> None:
+        for watch in self._watches:
+            wanted = watch.payloads is None or notice.payload in watch.payloads
+            if wanted and watch.channel == notice.channel:
+                watch.notified.set()

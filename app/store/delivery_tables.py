@@ -3,6 +3,7 @@
 from typing import Any
 
 from sqlalchemy import (
+    ARRAY,
     JSON,
     BigInteger,
     Boolean,
@@ -134,8 +135,10 @@ mirror_points = Table(
     serial_id(),
     _of_device(),
     required("mrid", ID),
+    required("meter_mrids", ARRAY(Text)),
     required("document", JSON),
     UniqueConstraint("device_id", "mrid"),
+    Index("mirror_points_by_meter", "meter_mrids", postgresql_using="gin"),
 )
 
 # The identity of each control that a device was shown. It holds no limits: it names the

@@ -9,3 +9,7 @@ class NotFoundError(GridlaceError):
 
 class ConflictError(GridlaceError):
     """The request contradicts what is stored."""
+
+
+class GoneError(GridlaceError):
+    """The history that the request builds on is not stored any more."""

@@ -7,7 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, select, update
+from sqlalchemy import Connection, Row, Select, exists, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.network.faults import Fault, quoted
@@ -15,9 +15,16 @@ from app.network.feeder import Feeder
 from app.resources import FeederSummary, FeederVersion, StoredFeeder, Withdrawal
 from app.store import changes, runs, timeline
 from app.store.database import copy_rows
+from app.store.delivery_tables import devices
 from app.store.errors import NotFoundError
 from app.store.precedence import FOREVER
 from app.store.tables import feeder_versions, feeders, participants
+
+NOT_AT_THE_METER = Fault(
+    "/basis",
+    "CSIP-AUS and OpenADR carry limits at the meter, so they serve only feeders with the basis "
+    '"site", and this one\'s is "flexible"',
+)
 
 
 def put(
@@ -42,7 +49,7 @@ def put(
         since = now.replace(microsecond=0)
         changes.record(db, since, FOREVER, feeder_id, earlier_version=head.version)
     summary = db.execute(_summaries().where(feeders.c.id == feeder_id)).one()
-    return StoredFeeder(**summary._asdict(), changed=changed, runs=run_ids)
+    return StoredFeeder(**_fields(summary), changed=changed, runs=run_ids)
 
 
 def retire(db: Connection, feeder_id: str, now: datetime) -> None:
@@ -85,7 +92,7 @@ def read(db: Connection, feeder_id: str, version: int | None) -> FeederVersion:
     summary = db.execute(_summaries(version).where(feeders.c.id == feeder_id)).one_or_none()
     if summary is None:
         raise NotFoundError(f"there is no version {version} of feeder {quoted(feeder_id)}")
-    return FeederVersion(**dict(document(db, feeder_id, version)) | summary._asdict())
+    return FeederVersion(**dict(document(db, feeder_id, version)) | _fields(summary))
 
 
 def page(db: Connection, retired: bool, after: str | None, limit: int) -> list[FeederSummary]:
@@ -95,7 +102,7 @@ def page(db: Connection, retired: bool, after: str | None, limit: int) -> list[F
         .order_by(feeders.c.id)
         .limit(limit)
     )
-    return [FeederSummary(**row._asdict()) for row in rows]
+    return [FeederSummary(**_fields(row)) for row in rows]
 
 
 def _head(db: Connection, feeder_id: str, query: Select[Any]) -> Row[Any]:
@@ -111,9 +118,17 @@ def _summaries(version: int | None = None) -> Select[Any]:
         select(feeders.c.id, feeders.c.retired_at)
         .add_columns(*stored["version", "model", "basis", "connection_count"])
         .add_columns(stored.stored_at, stored.warnings)
+        .add_columns(exists().where(devices.c.feeder == feeders.c.id).label("has_devices"))
         .join_from(feeders, feeder_versions)
         .where(stored.version == (version or feeders.c.version))
     )
+
+
+def _fields(summary: Row[Any]) -> dict[str, Any]:
+    """The basis is a plain warning only where devices depend on it: studies never meet one."""
+    off_protocols = [NOT_AT_THE_METER] if summary.basis != "site" else []
+    warnings = summary.warnings + (off_protocols if summary.has_devices else [])
+    return summary._asdict() | {"warnings": warnings, "protocol_warnings": off_protocols}
 
 
 def _add_version(

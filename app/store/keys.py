@@ -92,15 +92,7 @@ async def find(reader: Reader, sha256: bytes) -> Key | None:
 
 def _scope_faults(request: KeyRequest) -> list[Fault]:
     needed = _SCOPE_OF_ROLE.get(request.role, ())
-    return [
-        Fault(
-            f"/{field}",
-            f"{field} is {'required for' if field in needed else 'not part of'} "
-            f"a key with the role {request.role}",
-        )
-        for field in ("aggregator", "feeder", "connection")
-        if (getattr(request, field) is not None) != (field in needed)
-    ]
+    return scopes.role_faults(request, needed, f"a key with the role {request.role}")
 
 
 def _gateway_faults(db: Connection, request: KeyRequest) -> list[Fault]:

@@ -14,7 +14,7 @@ def month_of(moment: datetime) -> datetime:
 
 
 def ensure(db: Connection, starts: Iterable[datetime], table: str = "envelopes") -> None:
-    """Give this a short transaction of its own: whoever else needs a new partition waits for it."""
+    """Keep the transaction short: whoever else needs a new partition waits for it."""
     for month in sorted({month_of(start) for start in starts}):
         name = f"{table}_{month:%Y_%m}"
         if db.scalar(select(func.to_regclass(name))) is not None:

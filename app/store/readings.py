@@ -88,17 +88,11 @@ def accept(engine: Engine, feeder_id: str, samples: Sequence[Sample]) -> None:
             if sample.connection not in known
         ]:
             raise DocumentError(faults[:_FAULTS_MAX])
-        prepare(db, samples)
-    with engine.begin() as db:
         store(db, feeder_id, samples)
 
 
-def prepare(db: Connection, samples: Sequence[Sample]) -> None:
-    """Makes their partitions. Give this a transaction of its own, ahead of `store`."""
-    partitions.ensure(db, (sample.starts_at for sample in samples), readings.name)
-
-
 def store(db: Connection, feeder_id: str, samples: Sequence[Sample]) -> None:
+    partitions.ensure(db, (sample.starts_at for sample in samples), readings.name)
     # The last of any twins; in order, so that two transactions cannot deadlock.
     latest = {sample._replace(power_w=0): sample for sample in samples}
     if rows := [latest[each]._asdict() | {"feeder": feeder_id} for each in sorted(latest)]:

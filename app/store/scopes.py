@@ -1,5 +1,6 @@
 """Checks that a request names a feeder, a connection or an aggregator that exists."""
 
+from collections.abc import Collection
 from typing import Any
 
 from sqlalchemy import Connection, Select, and_, select
@@ -35,3 +36,14 @@ def connection_faults(db: Connection, feeder: str, connection: str | None) -> li
         detail = f"feeder {quoted(feeder)} has no participating connection {quoted(connection)}"
         return [Fault("/connection", detail)]
     return []
+
+
+def role_faults(request: object, needed: Collection[str], role: str) -> list[Fault]:
+    """Of the fields that name a scope, those that are missing or out of place."""
+    return [
+        Fault(
+            f"/{field}", f"{field} is {'required for' if field in needed else 'not part of'} {role}"
+        )
+        for field in ("aggregator", "feeder", "connection")
+        if (getattr(request, field) is not None) != (field in needed)
+    ]

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
-from tests.service.documents import at, feeder, minute_of, state
+from tests.service.documents import MIDNIGHT, at, feeder, minute_of, state
 
 NAMES = ["alice", "bob"]
 
@@ -29,9 +29,9 @@ def just_now():
     return datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=10)
 
 
-def cap(http, start=None, end=None, **fields):
-    """Sets an override from and to minutes after the documents' midnight, or else for an hour."""
-    period = {"start": at(start), "end": at(end)} if end else {"duration_s": 3600}
+def cap(http, start=None, end=None, origin=MIDNIGHT, **fields):
+    """Sets an override from and to minutes after `origin`, or else for an hour."""
+    period = {"start": at(start, origin), "end": at(end, origin)} if end else {"duration_s": 3600}
     response = http.post("/overrides", json={"reason": "a test"} | period | fields)
     assert response.status_code == 201, response.text
     return response.json()

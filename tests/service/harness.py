@@ -100,15 +100,16 @@ def _json(response):
 class Service:
     """The API with an operator's client in `http`, and a worker that runs only when told to."""
 
-    def __init__(self, conninfo, body_max_bytes=64 * 2**20):
+    def __init__(self, conninfo, body_max_bytes=64 * 2**20, csip=None):
         self.conninfo = conninfo
-        backend = Backend(conninfo, body_max_bytes)
+        backend = Backend(conninfo, body_max_bytes, csip)
         self.engine = backend.engine
         self.app = create_app(backend)
         self.issuer = Issuer(self.engine)
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._server = uvicorn.Server(uvicorn.Config(self.app, log_config=None))
+        config = uvicorn.Config(self.app, log_config=None, proxy_headers=False)
+        self._server = uvicorn.Server(config)
         self._thread = threading.Thread(target=self._server.run, args=([self._listener],))
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         self.http = Http(self.url)

@@ -53,7 +53,10 @@ def test_every_route_admits_exactly_its_roles(service, http):
         expected = {"operator", "viewer"} if method == "get" and path != "/keys" else {"operator"}
         statuses = {role: each.request(method, path).status_code for role, each in clients.items()}
         admitted = {role for role, status in statuses.items() if status != 403}
-        assert admitted == (ROLES if path == "/envelopes" else expected), (method, path)
+        assert admitted == (ROLES if path in ("/envelopes", "/changes") else expected), (
+            method,
+            path,
+        )
         for stranger in strangers:
             refusal = stranger.request(method, path)
             assert (refusal.status_code, refusal.headers["www-authenticate"]) == (401, "Bearer")

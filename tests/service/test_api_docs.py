@@ -28,10 +28,14 @@ def test_every_reference_resolves_and_only_health_is_public(service):
 def test_every_example_is_accepted_and_together_they_issue_envelopes(service):
     for template, item in service.http.get("/openapi.json").json()["paths"].items():
         for method, operation in item.items():
-            for content in operation.get("requestBody", {}).get("content", {}).values():
+            if (
+                content := operation.get("requestBody", {})
+                .get("content", {})
+                .get("application/json")
+            ):
                 assert content["examples"]
                 for example in content["examples"].values():
-                    path = template.format(feeder_id="elm-street")
+                    path = template.format(feeder_id="elm-street", device_id=1)
                     response = service.http.request(method, path, json=example["value"])
                     assert response.is_success, response.text
     service.work()

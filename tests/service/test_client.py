@@ -39,7 +39,7 @@ def link():
 @pytest.fixture
 def pauses(monkeypatch):
     taken = []
-    monkeypatch.setattr("app.client.sleep", taken.append)
+    monkeypatch.setattr("app.client.transport.sleep", taken.append)
     return taken
 
 

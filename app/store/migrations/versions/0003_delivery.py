@@ -162,10 +162,14 @@ def upgrade() -> None:
         sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
         sa.Column("device_id", sa.BigInteger(), nullable=False),
         sa.Column("mrid", sa.Text(collation="C"), nullable=False),
+        sa.Column("meter_mrids", sa.ARRAY(sa.Text()), nullable=False),
         sa.Column("document", sa.JSON(), nullable=False),
         sa.ForeignKeyConstraint(["device_id"], ["devices.id"], ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("id"),
         sa.UniqueConstraint("device_id", "mrid"),
+    )
+    op.create_index(
+        "mirror_points_by_meter", "mirror_points", ["meter_mrids"], postgresql_using="gin"
     )
     op.create_table(
         "overrides",

@@ -1,14 +1,12 @@
-"""A typed client for operators and aggregators, with paging, ETags and retries."""
+"""How the client talks: retries, ETags, paging and errors."""
 
 import itertools
 import json
 import random
-import uuid
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from time import sleep
-from typing import Any, Literal, Self, TypeVar
-from urllib.parse import quote
+from typing import Any, Self, TypeVar
 
 import httpx
 from cachetools import LRUCache
@@ -16,38 +14,12 @@ from pydantic import BaseModel, ValidationError
 
 from app.network.faults import Fault, GridlaceError
 from app.resources import (
-    FeederSummary,
-    FeederVersion,
-    IssuedEnvelope,
-    Key,
-    NewKey,
     Page,
     Problem,
-    Role,
-    Run,
-    RunStatus,
-    StoredFeeder,
-    Withdrawal,
 )
 
-__all__ = [
-    "ApiError",
-    "Client",
-    "Fault",
-    "FeederSummary",
-    "FeederVersion",
-    "GridlaceError",
-    "IssuedEnvelope",
-    "Key",
-    "NewKey",
-    "Run",
-    "StoredFeeder",
-    "UnreachableError",
-    "Withdrawal",
-]
-
 _Model = TypeVar("_Model", bound=BaseModel)
-_Document = Mapping[str, Any] | bytes | BaseModel
+Document = Mapping[str, Any] | bytes | BaseModel
 
 _TRANSIENT_STATUSES = (429, 502, 503, 504)
 _JSON = {"Content-Type": "application/json"}
@@ -72,9 +44,7 @@ class UnreachableError(GridlaceError):
     """No answer came. A request that changes something may or may not have taken effect."""
 
 
-class Client:
-    """Use it from one thread at a time. `http_options` go to `httpx.Client`, such as `verify`."""
-
+class Transport:
     def __init__(
         self, url: str, key: str, *, timeout_s: float = 30, retries: int = 4, **http_options: Any
     ) -> None:
@@ -95,92 +65,12 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def put_feeder(self, feeder_id: str, feeder: _Document, *, wait_s: float = 2) -> StoredFeeder:
-        response = self._send("PUT", _feeder_path(feeder_id), {"wait": wait_s}, feeder)
-        return _read(StoredFeeder, response)
-
-    def feeder(self, feeder_id: str, *, version: int | None = None) -> FeederVersion:
-        return _read(
-            FeederVersion, self._send("GET", _feeder_path(feeder_id), {"version": version})
-        )
-
-    def feeders(self, *, retired: bool = False) -> Iterator[FeederSummary]:
-        return self._items(Page[FeederSummary], "/feeders", {"retired": retired})
-
-    def retire_feeder(self, feeder_id: str) -> None:
-        self._send("DELETE", _feeder_path(feeder_id))
-
-    def post_state(
-        self,
-        feeder_id: str,
-        state: _Document,
-        *,
-        wait_s: float = 0,
-        idempotency_key: str | None = None,
-    ) -> Run:
-        """Stored once however often it is retried: it always goes with an idempotency key."""
-        headers = {"Idempotency-Key": idempotency_key or str(uuid.uuid4())}
-        path = f"{_feeder_path(feeder_id)}/states"
-        return _read(Run, self._send("POST", path, {"wait": wait_s}, state, headers))
-
-    def run(self, run_id: int, *, wait_s: float = 0) -> Run:
-        return _read(Run, self._send("GET", f"/runs/{run_id}", {"wait": wait_s}))
-
-    def runs(self, *, feeder: str | None = None, status: RunStatus | None = None) -> Iterator[Run]:
-        """Newest first."""
-        return self._items(Page[Run], "/runs", {"feeder": feeder, "status": status})
-
-    def envelopes(
-        self,
-        *,
-        feeder: str | None = None,
-        connection: str | None = None,
-        node: str | None = None,
-        aggregator: str | None = None,
-        at: datetime | Literal["now"] | None = None,
-        start: datetime | None = None,
-        end: datetime | None = None,
-        as_of: datetime | None = None,
-        page_size: int = 5_000,
-    ) -> list[IssuedEnvelope]:
-        """All pages. One that has not changed since the last call is not downloaded again."""
-        whose = {"feeder": feeder, "connection": connection, "node": node, "aggregator": aggregator}
-        when = {"at": at, "from": start, "to": end, "as_of": as_of}
-        query = {**whose, **when, "limit": page_size}
-        return list(self._items(Page[IssuedEnvelope], "/envelopes", query))
-
-    def withdraw(
-        self, feeder_id: str, *, start: datetime | None = None, end: datetime | None = None
-    ) -> Withdrawal:
-        path = f"{_feeder_path(feeder_id)}/envelopes"
-        return _read(Withdrawal, self._send("DELETE", path, {"from": start, "to": end}))
-
-    def create_key(
-        self,
-        role: Role,
-        *,
-        name: str | None = None,
-        aggregator: str | None = None,
-        feeder: str | None = None,
-        connection: str | None = None,
-    ) -> NewKey:
-        """Never retried, lest it leaves a key that nobody holds."""
-        scope = {"aggregator": aggregator, "feeder": feeder, "connection": connection}
-        body = {"role": role, "name": name, **scope}
-        return _read(NewKey, self._send("POST", "/keys", body=body, repeatable=False))
-
-    def keys(self, *, revoked: bool = False) -> Iterator[Key]:
-        return self._items(Page[Key], "/keys", {"revoked": revoked})
-
-    def revoke_key(self, key_id: int) -> None:
-        self._send("DELETE", f"/keys/{key_id}")
-
     def _items(
         self, page_type: type[Page[_Model]], path: str, query: Mapping[str, Any]
     ) -> Iterator[_Model]:
         cursor = None
         while True:
-            page = _read(page_type, self._get_unless_held(path, {**query, "cursor": cursor}))
+            page = read(page_type, self._get_unless_held(path, {**query, "cursor": cursor}))
             yield from page.items
             if (cursor := page.next) is None:
                 return
@@ -201,7 +91,7 @@ class Client:
         method: str,
         path: str,
         query: Mapping[str, Any] | None = None,
-        body: _Document | None = None,
+        body: Document | None = None,
         headers: Mapping[str, str] | None = None,
         repeatable: bool = True,
     ) -> httpx.Response:
@@ -236,16 +126,11 @@ class Client:
         return response
 
 
-def _feeder_path(feeder_id: str) -> str:
-    # Unescaped, the ids "." and ".." would be read as steps in the path.
-    return "/feeders/" + quote(feeder_id, safe="").replace(".", "%2E")
-
-
 def _time_as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime) else value
 
 
-def _encode(body: _Document) -> bytes:
+def _encode(body: Document) -> bytes:
     if isinstance(body, bytes):
         return body
     if isinstance(body, BaseModel):
@@ -262,13 +147,13 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"a {type(value).__name__} cannot be sent as JSON")
 
 
-def _read(model: type[_Model], response: httpx.Response) -> _Model:
+def read(model: type[_Model], response: httpx.Response) -> _Model:
     return model.model_validate_json(response.content)
 
 
 def _refusal(response: httpx.Response) -> ApiError:
     try:
-        problem = _read(Problem, response)
+        problem = read(Problem, response)
     except ValidationError:
         # A proxy's page, for example.
         return ApiError(response.status_code, response.reason_phrase, [])
