@@ -6,7 +6,7 @@ WITH_PYTHON = --python "$$($(PYTHON) -c 'import sys; print(sys.executable)')"
 # Without cached bytecode, every command takes seconds longer to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup run test lint format wheel clean
+.PHONY: setup run test conformance lint format wheel clean
 
 setup: .venv/.development
 
@@ -32,6 +32,16 @@ run: .venv/.runtime
 test: setup
 	$(BIN)/pytest -n 2 $(ARGS)
 
+# The outside clients need a newer Python than Gridlace does, so they get an environment of their own.
+.conformance/.installed: conformance/requirements.txt conformance/plugin/pyproject.toml | $(UV)
+	$(UV) venv --quiet --clear --python "$$(sh conformance/find-python)" .conformance
+	$(UV) pip install --quiet --compile-bytecode --python .conformance \
+		--requirement conformance/requirements.txt --editable conformance/plugin
+	@touch $@
+
+conformance: setup .conformance/.installed
+	$(BIN)/pytest -p tests.conftest -v conformance $(ARGS)
+
 lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -47,4 +57,4 @@ wheel: | $(UV)
 
 # Leaves the data in .gridlace alone.
 clean:
-	rm -rf .venv .tools dist .hypothesis .*_cache
+	rm -rf .venv .tools .conformance dist .hypothesis .*_cache

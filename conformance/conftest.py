@@ -1,0 +1,53 @@
+"""A real `gridlace serve` behind a real nginx, and the outside clients' own environment."""
+
+import os
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from tests.protocols.nginx import PEN, PROGRAM, PROXY_SECRET, Nginx
+from tests.protocols.sites import forecast, street
+from tests.service.harness import ADMIN_KEY, PATIENCE_S, Command, Http
+
+CLIENTS = Path(__file__).resolve().parents[1] / ".conformance" / "bin"
+
+
+class Deployment(NamedTuple):
+    operator: Http
+    proxy: Nginx
+
+    def run(self, program, *arguments, **options):
+        """Runs a program of the clients' environment, which trusts the proxy's certificate."""
+        trusted = str(self.proxy.root_file)
+        environment = os.environ | {
+            "GRIDLACE_URL": self.proxy.https_url,
+            "GRIDLACE_KEY": ADMIN_KEY,
+            "SSL_CERT_FILE": trusted,
+            "REQUESTS_CA_BUNDLE": trusted,
+            "NO_PROXY": "127.0.0.1",
+            "no_proxy": "127.0.0.1",
+            "COLUMNS": "160",
+        }
+        command = [CLIENTS / program, *map(str, arguments)]
+        return subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=660, **options
+        )
+
+
+@pytest.fixture(scope="session")
+def deployment(tmp_path_factory):
+    assert PROGRAM, "install nginx, as with `apt-get install nginx-light`"
+    folder = tmp_path_factory.mktemp("deployment")
+    settings = {"csip_proxies": "127.0.0.1", "csip_proxy_secret": PROXY_SECRET, "csip_pen": PEN}
+    command = Command(["serve", "--port=0"], settings, folder)
+    try:
+        operator = command.served()
+        # Some procedures are timed, so the worker must have compiled its kernels by then.
+        operator.put_feeder(street(basis="flexible"), "first")
+        assert operator.post_state(forecast(), "first", wait=PATIENCE_S)["status"] == "issued"
+        with Nginx(folder, operator.base_url) as proxy:
+            yield Deployment(operator, proxy)
+    finally:
+        command.clear_away()

@@ -1,0 +1,58 @@
+"""What the real OpenADR clients read, over TLS, is what the native API serves."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+
+import pytest
+
+from tests.protocols.sites import cap, just_now, street
+from tests.service.documents import quarters, state
+from tests.service.harness import PATIENCE_S, Http
+
+TENANTS = {"alice": "east", "bob": "west", "carol": "east", "dan & é": "east"}
+
+
+@pytest.fixture(scope="module")
+def key(deployment):
+    operator, origin = deployment.operator, just_now()
+    for name in ("elm", "oak/1"):
+        operator.put_feeder(street(export_max_kw=4.321, **TENANTS), name)
+        forecast = state(*quarters(4)[1:], (1440, 4320), connections=TENANTS, origin=origin)
+        operator.post_state(forecast, name, wait=PATIENCE_S)
+    cap(operator, 20, 70, origin, feeder="elm", export_kw=0.5)
+    return operator.post("/keys", json={"role": "aggregator", "aggregator": "east"}).json()["key"]
+
+
+def as_interval(item):
+    start_s = datetime.fromisoformat(item["start"]).timestamp()
+    return {
+        "feeder": item["feeder"],
+        "connection": item["connection"],
+        "start_s": start_s,
+        "end_s": start_s + item["duration_s"],
+        "units": ["KW"],
+        "payloads": {
+            f"{direction.upper()}_CAPACITY_{kind}": [item[f"{direction}{field}_kw"]]
+            for direction in ("import", "export")
+            for kind, field in (("LIMIT", ""), ("SUBSCRIPTION", "_firm"))
+        },
+    }
+
+
+@pytest.mark.parametrize("client", ["openadr3-client", "openadr3"])
+def test_a_real_client_reads_its_tenants_limits(deployment, key, client):
+    script = Path(__file__).with_name("read_openadr.py")
+    outcome = deployment.run(
+        "python", script, client, f"{deployment.proxy.https_url}/openadr3", key
+    )
+    assert outcome.returncode == 0, outcome.stderr
+    intervals = json.loads(outcome.stdout)
+
+    native = Http(deployment.operator.base_url, key).envelopes()
+    native.sort(key=lambda item: (item["feeder"], item["connection"], item["start"]))
+    assert len(native) == 3 * (6 + 4)
+    limited = [each for each in intervals if "EXPORT_CAPACITY_LIMIT" in each["payloads"]]
+    assert limited == [as_interval(item) for item in native]
+    firm = {"IMPORT_CAPACITY_SUBSCRIPTION": [2], "EXPORT_CAPACITY_SUBSCRIPTION": [1.5]}
+    assert [each["payloads"] for each in intervals if each not in limited] == [firm] * 3 * 2 * 3
