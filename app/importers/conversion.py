@@ -193,6 +193,9 @@ class _Builder:
         unbalance = max(supply.unbalance for supply in self._network.supplies)
         causes = {
             "the other feeders at their ratings": self._neighbours_reach_v() / nominal_v,
+            "loads above the transformer": self._equivalent.feedback_ohm
+            * self._swing_a(self._zone)
+            / nominal_v,
             "the source's unbalance": unbalance * self._equivalent.voltage_v.max() / nominal_v,
             "the check's difference": difference_pu,
         }
@@ -212,12 +215,14 @@ class _Builder:
 
     def _neighbours_reach_v(self) -> float:
         """How far other feeders' envelopes can move this one's source."""
-        reach_v = 0.0
-        for other, coupling_ohm in self._equivalent.coupling_ohm.items():
-            base_kva = abs(sum((each.power_kva for each in other.devices), np.zeros(1))).max()
-            swing_kva = (head.rating_kva(other, self._options) or 0) + base_kva
-            reach_v += coupling_ohm * swing_kva * 1000 / 3 / other.rated_voltage_v
-        return reach_v
+        coupling_ohm = self._equivalent.coupling_ohm
+        return sum(ohm * self._swing_a(other) for other, ohm in coupling_ohm.items())
+
+    def _swing_a(self, zone: Zone) -> float:
+        """From its base load to its rating in the other direction."""
+        base_kva = abs(sum((each.power_kva for each in zone.devices), np.zeros(1))).max()
+        swing_kva = (head.rating_kva(zone, self._options) or 0) + float(base_kva)
+        return swing_kva * 1000 / 3 / zone.rated_voltage_v
 
     def _state_document(
         self, meters: list[Device], source_pu: Floats, error_pu: float

@@ -13,6 +13,8 @@ from app.importers.zones import Zone
 
 # Stands in for no path to earth: it leaks milliamperes, and costs no precision.
 _OPEN_OHM = 1e5
+# Keeps the matrix invertible, as other tools need it.
+_SOLID_OHM = 1e-7
 _RATIO_TOLERANCE = 1e-6
 # Against the rating's base impedance, beyond which no current returns to the star point.
 _UNEARTHED_PU = 20
@@ -73,7 +75,7 @@ def build_head(network: Network, zone: Zone, equivalent: Equivalent, rating: flo
             f"(a delta or unearthed winding, or Yyn): {named([inlet.name])}"
         )
     elif _has_neutral(zone):
-        earth_ohm = earths.pop(zone.head_bus, _OPEN_OHM)
+        earth_ohm = earths.pop(zone.head_bus, _OPEN_OHM) or _SOLID_OHM
         conductors, matrix = "abcn", np.pad(matrix, (0, 1))
         # On the neutral, the earth carries the sum of all four currents; else the neutral's alone.
         matrix[np.s_[:] if inlet.star_on_neutral else np.s_[3, 3]] += earth_ohm

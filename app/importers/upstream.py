@@ -30,6 +30,8 @@ class Equivalent(NamedTuple):
     zero_impedance_ohm: complex
     # The volts lost here for each ampere that another feeder draws.
     coupling_ohm: dict[Zone, float]
+    # What is lost beside `impedance_ohm` because others draw more current as their voltage falls.
+    feedback_ohm: float
 
 
 class Upstream:
@@ -42,6 +44,7 @@ class Upstream:
         self._positive = self._factorised(self._positive_entries())
         self._zero = self._factorised(self._zero_entries())
         self._voltage_v, self._drawn_a = self._solve(network.interval_count)
+        self._loading_s = abs(self._drawn_a / self._voltage_v).max(axis=1)
 
     def equivalent(self, zone: Zone, feeders: list[Zone]) -> Equivalent:
         head = self._row[zone.head_bus]
@@ -49,6 +52,8 @@ class Upstream:
         one_ampere[head] = 1
         response_ohm = self._positive.solve(one_ampere)
         own = [self._row[bus] for bus in zone.buses]
+        others_s = self._loading_s.copy()
+        others_s[own] = 0
         return Equivalent(
             abs(self._voltage_v[head] + response_ohm[own] @ self._drawn_a[own]),
             complex(response_ohm[head]),
@@ -58,6 +63,7 @@ class Upstream:
                 for other in feeders
                 if other is not zone
             },
+            float(abs(response_ohm) ** 2 @ others_s),
         )
 
     def _solve(self, interval_count: int) -> tuple[Phasors, Phasors]:

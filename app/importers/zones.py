@@ -67,9 +67,10 @@ def feeder_zones(zones: list[Zone], report: Report) -> list[Zone]:
         for device in zone.devices:
             remark = "envelopes above the transformers, where power only moves the source voltage"
             report.add("left out", remark, device.name)
-        for element in (*zone.transformers, *zone.branches):
+        names = [each.name for each in zone.transformers] + [each.name for each in zone.branches]
+        if names:
             remark = "limits above the transformers, where only the impedance counts"
-            report.add("left out", remark, element.name)
+            report.add("left out", remark, *names)
     return chosen
 
 

@@ -1,6 +1,5 @@
 """Builds a script's circuit in OpenDSS, mends what keeps it from solving, and reads it."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -105,11 +104,9 @@ def _match_frequencies(engine: Any, report: Report) -> None:
 def _stiffen_links(engine: Any) -> None:
     for line in elements_of(engine, "line"):
         engine.Lines.Name(line.name)
-        if not engine.Lines.Length() or _has_no_impedance(engine):
-            matrix = " | ".join(" ".join(map(str, row)) for row in _link_rows(line))
-            zeros = matrix.replace(str(_LINK_OHM), "0")
+        if not engine.Lines.Length() or _has_no_impedance(engine, line):
             ampacity_a = engine.Lines.NormAmps()
-            line.edit(f"rmatrix=[{matrix}] xmatrix=[{zeros}] cmatrix=[{zeros}]")
+            line.edit(f"r1={_LINK_OHM} r0={_LINK_OHM} x1=0 x0=0 c1=0 c0=0")
             line.edit(f"length=1 units=none normamps={ampacity_a}")
     for reactor in elements_of(engine, "reactor"):
         given = reactor.given()
@@ -117,16 +114,14 @@ def _stiffen_links(engine: Any) -> None:
             reactor.edit(f"r={_LINK_OHM} x=0")
 
 
-def _has_no_impedance(engine: Any) -> bool:
+def _has_no_impedance(engine: Any, line: Element) -> bool:
     lines = engine.Lines
     if lines.Geometry() or lines.Spacing():
         return False
+    # The matrices lag behind sequence values, which are not shown once matrices have been given.
+    if not (lines.R1() or lines.X1()) and line.text("r0") == line.text("x0") == "0":
+        return True
     return not (np.any(lines.RMatrix()) or np.any(lines.XMatrix()))
-
-
-def _link_rows(line: Element) -> Iterator[list[float]]:
-    for row in range(line.conductor_count):
-        yield [0] * row + [_LINK_OHM]
 
 
 def _settle_controls(engine: Any, report: Report) -> None:

@@ -122,7 +122,8 @@ def _add_connections(
         take = _required(table, row, record)
         name, node, written = take("id"), take("node"), record.pop("phases", PHASES)
         phases = written.lower().translate(_PHASE_NAMES)
-        if written == "3" or not re.fullmatch("[abc]{1,3}", phases):
+        # A bare 1 or 3 may count the phases or name one.
+        if written in ("1", "2", "3") or not re.fullmatch("[abc]{1,3}", phases):
             detail = f"phases are letters such as a or abc, or L1 to L3, not {quoted(written)}"
             raise table.error(row, detail)
         if name in seen:

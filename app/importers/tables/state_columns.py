@@ -22,11 +22,15 @@ _ROLES = {
     "sourcevoltagepu": "source_voltage_pu",
     "sourcevoltageerrorpu": "source_voltage_error_pu",
 }
-_ACTIVE = ("", "p", "power", "activepower", "load", "netload", "demand", "consumption", "energy")
-_ACTIVE += ("activeenergy", "net", "value")
-_REACTIVE = ("", "q", "reactive", "reactivepower", "reactiveenergy")
-_KNOWN = ("time", "end", "connection", "p_kw", "q_kvar", "p_error_kw", "duration_s")
-_KNOWN += ("source_voltage_pu", "source_voltage_error_pu")
+_ACTIVE = {
+    *("p", "power", "activepower", "load", "netload", "net", "demand", "consumption"),
+    *("energy", "activeenergy", "value", "perror"),
+}
+_REACTIVE = {"q", "reactive", "reactivepower", "reactiveenergy"}
+_KNOWN = (
+    *("time", "end", "duration_s", "connection", "p_kw", "q_kvar", "p_error_kw"),
+    *("source_voltage_pu", "source_voltage_error_pu"),
+)
 _KILO_PER_UNIT = {
     f"{prefix}{unit}{hours}": factor
     for prefix, factor in (("", 1e-3), ("k", 1.0), ("m", 1e3))
@@ -124,8 +128,8 @@ def _quantity(table: Table, at: int, ids: Ids | None, options: TableOptions) -> 
     header = table.header[at]
     stem, unit = (header, None) if ids and header in ids else split_unit(header, _KILO_PER_UNIT)
     connection, what = _owner(stem, ids) if ids else (None, folded(stem))
-    is_reactive = "var" in unit if unit else what in _REACTIVE[1:]
-    if what not in (_REACTIVE if is_reactive else (*_ACTIVE, "perror")):
+    is_reactive = "var" in unit if unit else what in _REACTIVE
+    if what and what not in (_REACTIVE if is_reactive else _ACTIVE):
         raise table.error(None, f"unknown column {quoted(header)}{nearest_name(header, _KNOWN)}")
     if unit is None and options.unit is None:
         raise table.error(
