@@ -25,7 +25,7 @@ REPEATS = 15
 
 _NAME = "'feeder-' || lpad(n::text, 5, '0')"
 _COPIED = {
-    "feeders": {"id": _NAME},
+    "feeders": {"id": _NAME, "number": "n"},
     "feeder_versions": {},
     "participants": {},
     "states": {"id": "n", "body_zlib": "''"},

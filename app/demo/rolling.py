@@ -22,7 +22,7 @@ from app.store.errors import NotFoundError
 
 AHEAD = timedelta(hours=24)
 # The first forecast also covers this much of the past, so that there are readings to show.
-HISTORY = timedelta(hours=6)
+HISTORY = timedelta(hours=7)
 
 _PATIENCE_S = 600
 

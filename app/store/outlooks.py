@@ -45,5 +45,6 @@ WHERE outlooks.changed_at < excluded.changed_at
 
 def refresh(db: Connection, feeder_id: str | None = None) -> None:
     """Brings this feeder's outlook up to date, or else all that are behind."""
+    db.execute(text("SET LOCAL jit = off"))
     only = "" if feeder_id is None else "AND f.id = :feeder_id"
     db.execute(text(_REFRESH.format(only=only)), {"feeder_id": feeder_id})

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection, Row, text
 
-from app.store import capping, outlooks, queue
+from app.store import capping, queue
 
 # The most serious first.
 AttentionKind = Literal[
@@ -143,9 +143,9 @@ class Found:
 
 
 def page(db: Connection, selection: Selection, after: Position | None, limit: int) -> Found:
+    """Refresh the outlooks first, in a transaction of its own."""
     # Compiling these statements would take longer than running them.
     db.execute(text("SET LOCAL jit = off"))
-    outlooks.refresh(db, selection.feeder)
     now = selection.now
     parameters = vars(selection) | {
         "start": now,

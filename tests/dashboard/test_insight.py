@@ -205,3 +205,20 @@ def test_bad_requests_are_refused_by_name(service):
     assert "has no envelopes at" in get("/feeders/f/profile").json()["detail"]
     for route in ("timeline", "profile"):
         assert get(f"/feeders/g/{route}").json()["detail"] == 'there is no feeder "g"'
+
+
+def test_envelopes_that_fall_short_need_attention(service):
+    day = {"origin": minutes_ago(10)}
+    long_line = [{"from_node": "grid", "to_node": "bus", "r_ohm": 1, "x_ohm": 0}]
+    for name, document, load_kw in (
+        ("collapsed", feeder(lines=long_line), 100),
+        ("raw", feeder(lines=long_line, calculation={"safety": "none"}), 0),
+        ("too-firm", feeder({"id": "a", "import_firm_kw": 30}), 0),
+    ):
+        service.http.put_feeder(document, name)
+        service.issue(state((0, 1440), load_kw=load_kw, **day), name)
+    assert kinds(overview(service)) == [
+        ("collapsed", ["failed"]),
+        ("raw", ["unsafe"]),
+        ("too-firm", ["firm_reduced"]),
+    ]

@@ -206,7 +206,12 @@ def test_documents_are_uploaded_with_faults_by_field_and_envelopes_downloaded(se
 
     upload("State", json.dumps(state(connections="z")), "Issue envelopes")
     expect(visitor.rows("Faults").last).to_contain_text("/intervals/0/loads/zunknown connection")
-    card = upload("State", json.dumps(state(*quarters(2))), "Issue envelopes")
+    table = "time,connection,p_kw\n2100-06-01 11:00,a,1\n2100-06-01 11:15,a,2\n"
+    card = upload("State", table, "Issue envelopes", name="loads.CSV")
+    expect(visitor.rows("Faults")).to_contain_text(["timezone"])
+    card.get_by_text("If a CSV file does not say").click()
+    card.get_by_label("Time zone").fill("Australia/Adelaide")
+    visitor.press("Issue envelopes")
     eventually(lambda: page.wait_for_timeout(10) or service.sql("SELECT id FROM runs"))
     service.work()
     expect(card).to_contain_text("Run 1 issued 2 intervals")
@@ -218,4 +223,4 @@ def test_documents_are_uploaded_with_faults_by_field_and_envelopes_downloaded(se
     rows = csv.DictReader(download.value.path().read_text().splitlines())
     served = [(each["start"], each["import_kw"]) for each in service.http.envelopes()]
     assert [(row["start"], float(row["import_kw"])) for row in rows] == served
-    assert len(served) == 2
+    assert [start for start, _ in served] == [at(0, MORNING), at(15, MORNING)]

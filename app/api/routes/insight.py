@@ -18,7 +18,7 @@ from app.api.routes.envelopes import Span
 from app.network.fields import Document, Id, Time
 from app.network.results import NodeProfile
 from app.resources import Key, Page
-from app.store import overview, stretches
+from app.store import outlooks, overview, stretches
 from app.store.notes import Binding
 from app.store.overview import AttentionKind, Counts, Position, Standing
 from app.store.precedence import FOREVER
@@ -92,6 +92,7 @@ async def get_overview(request: Request) -> Overview:
     coverage_min = timedelta(seconds=query.coverage_min_s)
     selection = overview.Selection(now, coverage_min, query.feeder, query.search, query.attention)
     after = _OVERVIEW_CURSORS.read(query.cursor)
+    await backend.transact(outlooks.refresh, query.feeder)
     found = await backend.transact(
         overview.page, selection, Position(*after) if after else None, query.limit
     )

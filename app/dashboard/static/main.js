@@ -33,7 +33,12 @@ const shell = new Shell({ onSignOut: () => signOut() });
 let shown = null;
 
 function missingPage() {
-  const element = h("div", {}, h("h1", {}, "No such page"), empty("The link may have been cut short."));
+  const element = h(
+    "div",
+    {},
+    h("h1", {}, "No such page"),
+    empty("The link may have been cut short."),
+  );
   return { title: "No such page", element, refresh: async () => {} };
 }
 
@@ -53,7 +58,11 @@ async function identify() {
     session.identity = await get("whoami");
   } catch (error) {
     if (error.status in REFUSALS) signOut(REFUSALS[error.status]);
-    else shell.show({ title: "Unavailable", element: h("div", {}, h("h1", {}, "Gridlace"), problem(error, navigate)) });
+    else
+      shell.show({
+        title: "Unavailable",
+        element: h("div", {}, h("h1", {}, "Gridlace"), problem(error, navigate)),
+      });
   }
 }
 

@@ -44,7 +44,7 @@ export async function get(path, query, signal) {
 /** The first page, with the items of all pages. */
 export async function getAll(path, query, signal) {
   const first = await get(path, query, signal);
-  for (let page = first; page.next; ) {
+  for (let page = first; page.next;) {
     page = await get(path, { ...query, cursor: page.next }, signal);
     first.items = first.items.concat(page.items);
   }

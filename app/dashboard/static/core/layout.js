@@ -19,7 +19,8 @@ export function layOut(nodes) {
     arrange(majors[0], [1, -1], { height, dense });
     return settle(majors, dense);
   };
-  const bulk = ({ columns, rows }) => Math.max(columns / ASPECT, dense ? rows : Math.max(rows, ROOMY_ROWS_MAX));
+  const bulk = ({ columns, rows }) =>
+    Math.max(columns / ASPECT, dense ? rows : Math.max(rows, ROOMY_ROWS_MAX));
   const bulks = HEIGHTS.map((height) => bulk(arranged(height)));
   const size = arranged(HEIGHTS[bulks.indexOf(Math.min(...bulks))]);
   for (const node of majors.slice(1)) spreadMinors(node);
@@ -29,7 +30,11 @@ export function layOut(nodes) {
 /** Links each major node to the next ones, its `branches`, the largest first. */
 function findMajors(all) {
   for (const node of all.toReversed()) {
-    node.major = all.length <= ALL_SHOWN_MAX || !node.parent || node.children.length !== 1 || node.connections.length > 0;
+    node.major =
+      all.length <= ALL_SHOWN_MAX ||
+      !node.parent ||
+      node.children.length !== 1 ||
+      node.connections.length > 0;
     node.children.sort((a, b) => b.weight - a.weight || a.name.localeCompare(b.name));
     node.weight = node.children.reduce((sum, child) => sum + child.weight, Number(node.major));
     node.branches = node.children.map((child) => (child.major ? child : child.branches[0]));
@@ -57,12 +62,17 @@ function arrange(first, sides, { height, dense }) {
       return across ? [1, ...outline] : outline;
     });
     if (outlines.length) column = firstFit(skylines, outlines.at(-1), column, height);
-    branches.forEach((branch, index) => (branch.offset = { across, ...stack(skylines, outlines[index], column) }));
+    branches.forEach(
+      (branch, index) => (branch.offset = { across, ...stack(skylines, outlines[index], column) }),
+    );
     if (node.branches.length) node.branches[0].offset = { across: next - column, up: 0, side: 1 };
   }
   const [{ rows }] = skylines;
   const last = [...rows.keys()].reduce((a, b) => Math.max(a, b), -1);
-  return Array.from({ length: last - column + 1 }, (_, index) => 1 + (rows.get(column + index) ?? 0));
+  return Array.from(
+    { length: last - column + 1 },
+    (_, index) => 1 + (rows.get(column + index) ?? 0),
+  );
 }
 
 function floorOf({ rows }, outline, column) {

@@ -9,8 +9,10 @@ export const GRADES = ["clear", "near", "full", "beyond"];
 /** The grade, and whether it is the upper limit that is nearer. */
 export function voltageStress(profile, feeder) {
   if (!profile?.voltages.length || profile.parent === null) return { grade: "clear" };
-  const roomAbove = feeder.voltage_max_pu - Math.max(...profile.voltages.map((each) => each.max_pu));
-  const roomBelow = Math.min(...profile.voltages.map((each) => each.min_pu)) - feeder.voltage_min_pu;
+  const roomAbove =
+    feeder.voltage_max_pu - Math.max(...profile.voltages.map((each) => each.max_pu));
+  const roomBelow =
+    Math.min(...profile.voltages.map((each) => each.min_pu)) - feeder.voltage_min_pu;
   const room = Math.min(roomAbove, roomBelow);
   const passed = [0.02, 0.005, -VOLTAGE_TOLERANCE_PU].filter((edge) => room < edge).length;
   return { grade: GRADES[passed], high: roomAbove < roomBelow };

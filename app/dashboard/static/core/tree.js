@@ -5,7 +5,10 @@ export function buildTree(feeder) {
   const touching = new Map();
   for (const line of feeder.lines) {
     const name = line.id ?? `${line.from_node}-${line.to_node}`;
-    for (const [here, there] of [[line.from_node, line.to_node], [line.to_node, line.from_node]]) {
+    for (const [here, there] of [
+      [line.from_node, line.to_node],
+      [line.to_node, line.from_node],
+    ]) {
       if (!touching.has(here)) touching.set(here, []);
       touching.get(here).push([there, name]);
     }
@@ -18,6 +21,7 @@ export function buildTree(feeder) {
       if (nodes.get(name).parent === node) nodes.get(name).lines.push(line);
     }
   }
-  for (const connection of feeder.connections) nodes.get(connection.node)?.connections.push(connection);
+  for (const connection of feeder.connections)
+    nodes.get(connection.node)?.connections.push(connection);
   return nodes;
 }

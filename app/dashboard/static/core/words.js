@@ -4,9 +4,17 @@ import { capitalised, counted, limit, moment, ms, period } from "./format.js";
 
 export const DIRECTIONS = ["import", "export"];
 export const LEVELS = { alarm: "Alarm", warning: "Warning", notice: "Override", ok: "Normal" };
-export const MODELS = { single_phase: "single-phase", balanced: "balanced", unbalanced: "unbalanced" };
+export const MODELS = {
+  single_phase: "single-phase",
+  balanced: "balanced",
+  unbalanced: "unbalanced",
+};
 export const ENGINES = { lace: "LACE", lp: "LP", nlp: "NLP" };
-export const POLICIES = { max_total: "Largest total", equal: "Equal shares", proportional_fair: "Proportional fair" };
+export const POLICIES = {
+  max_total: "Largest total",
+  equal: "Equal shares",
+  proportional_fair: "Proportional fair",
+};
 export const ATTENTION = {
   base_violation: "Base violation",
   failed: "No safe answer",
@@ -74,14 +82,23 @@ export function resultTroubles({ status, violations, fallbacks, certificate, eng
   const troubles = [];
   if (violations.length) {
     const broken = violations.slice(0, 3).map(cause).join("; ");
-    troubles.push(["alarm", `With no envelope used, the base load already breaks ${violations.length > 1 ? "limits" : "a limit"}: ${broken}.`]);
+    troubles.push([
+      "alarm",
+      `With no envelope used, the base load already breaks ${violations.length > 1 ? "limits" : "a limit"}: ${broken}.`,
+    ]);
   }
-  if (status === "failed") troubles.push(["alarm", "No engine gave a safe answer, so the firm limits are served."]);
-  if (!certificate.safe && !violations.length) troubles.push(["alarm", "These envelopes are not certified safe."]);
-  if (status === "firm_reduced") troubles.push(["warning", "The firm limits did not fit, and were reduced."]);
+  if (status === "failed")
+    troubles.push(["alarm", "No engine gave a safe answer, so the firm limits are served."]);
+  if (!certificate.safe && !violations.length)
+    troubles.push(["alarm", "These envelopes are not certified safe."]);
+  if (status === "firm_reduced")
+    troubles.push(["warning", "The firm limits did not fit, and were reduced."]);
   for (const fallback of fallbacks) {
     const standIn = engine ? ` ${ENGINES[engine]} answered instead.` : "";
-    troubles.push(["warning", `${ENGINES[fallback.engine]} did not answer: ${fallback.reason}.${standIn}`]);
+    troubles.push([
+      "warning",
+      `${ENGINES[fallback.engine]} did not answer: ${fallback.reason}.${standIn}`,
+    ]);
   }
   return troubles;
 }

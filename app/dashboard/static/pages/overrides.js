@@ -14,23 +14,48 @@ const keyName = (id, name) => name ?? `key ${id}`;
 export function overridesPage({ params: { feeder, connection }, update }) {
   const [standing, record] = [new Region(), new Region()];
   const outcome = h("div", { class: "stack" });
-  const lift = (override) => button("Lift…", acting(outcome, () => liftDialog(override, update)), { "aria-label": `Lift override ${override.id}` });
+  const lift = (override) =>
+    button(
+      "Lift…",
+      acting(outcome, () => liftDialog(override, update)),
+      { "aria-label": `Lift override ${override.id}` },
+    );
 
   async function refresh({ signal }) {
     const [active, scheduled, recent] = await Promise.all([
-      ...["active", "scheduled"].map((status) => getAll("overrides", { feeder, connection, status }, signal)),
+      ...["active", "scheduled"].map((status) =>
+        getAll("overrides", { feeder, connection, status }, signal),
+      ),
       get("overrides", { feeder, connection, limit: RECENT_MAX }, signal),
     ]);
     const open = [...active.items, ...scheduled.items];
     const over = recent.items.filter((each) => ["lifted", "ended"].includes(each.status));
     const action = isOperator() ? [["Action", lift]] : [];
-    standing.show(open, () => (open.length ? table("Standing overrides", [...COLUMNS, ...action], open) : empty("No override is in force or scheduled.")));
-    record.show(over, () => over.length > 0 && card("Recently ended", null, table("Ended overrides", COLUMNS, over)));
+    standing.show(open, () =>
+      open.length
+        ? table("Standing overrides", [...COLUMNS, ...action], open)
+        : empty("No override is in force or scheduled."),
+    );
+    record.show(
+      over,
+      () =>
+        over.length > 0 && card("Recently ended", null, table("Ended overrides", COLUMNS, over)),
+    );
   }
 
-  const scope = feeder && h("span", { class: "detail" }, `Those that reach ${connection ? `${connection} on ` : ""}`,
-    h("a", { href: link("feeder", { feeder }) }, feeder), " · ", h("a", { href: link("overrides") }, "Show all"));
-  const element = h("div", {},
+  const scope =
+    feeder &&
+    h(
+      "span",
+      { class: "detail" },
+      `Those that reach ${connection ? `${connection} on ` : ""}`,
+      h("a", { href: link("feeder", { feeder }) }, feeder),
+      " · ",
+      h("a", { href: link("overrides") }, "Show all"),
+    );
+  const element = h(
+    "div",
+    {},
     h("div", { class: "title" }, h("h1", {}, "Overrides"), scope),
     card("In force and scheduled", null, standing.element, outcome),
     isOperator() && overrideForm({ feeder, connection }, update),
@@ -43,7 +68,10 @@ function status(override) {
   if (override.status === "active") return badge("notice", "In force");
   if (override.status !== "lifted") return capitalised(override.status);
   const by = `by ${keyName(override.lifted_by, override.lifted_by_name)}`;
-  return twoLines(`Lifted ${moment(override.lifted_at)}`, override.lift_reason ? `${by}: ${override.lift_reason}` : by);
+  return twoLines(
+    `Lifted ${moment(override.lifted_at)}`,
+    override.lift_reason ? `${by}: ${override.lift_reason}` : by,
+  );
 }
 
 const COLUMNS = [
@@ -51,5 +79,9 @@ const COLUMNS = [
   ["Status", status],
   ["Caps each customer's", capsText],
   ["Period", (each) => period(each.start, each.end)],
-  ["Reason", (each) => twoLines(each.reason, `${keyName(each.set_by, each.set_by_name)}, ${moment(each.set_at)}`)],
+  [
+    "Reason",
+    (each) =>
+      twoLines(each.reason, `${keyName(each.set_by, each.set_by_name)}, ${moment(each.set_at)}`),
+  ],
 ];

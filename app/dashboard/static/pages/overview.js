@@ -9,7 +9,13 @@ import { ATTENTION, bindingText, DIRECTIONS, LEVELS, MODELS } from "../core/word
 import { attentionItem } from "../parts/feeder-frame.js";
 import { badge, button, card, empty, icon, notice, table, twoLines } from "../parts/widgets.js";
 
-const COVERAGES = [[60, "1 min"], [900, "15 min"], [3600, "1 h"], [21_600, "6 h"], [86_400, "24 h"]];
+const COVERAGES = [
+  [60, "1 min"],
+  [900, "15 min"],
+  [3600, "1 h"],
+  [21_600, "6 h"],
+  [86_400, "24 h"],
+];
 const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
 
 export function overviewPage() {
@@ -23,10 +29,15 @@ export function overviewPage() {
     "aria-label": "Search feeders",
     oninput: debounced(() => setParams({ search: search.value.trim(), cursor: null })),
   });
-  const coverage = h("select", { onchange: () => setParams({ coverage_min_s: coverage.value, cursor: null }) },
+  const coverage = h(
+    "select",
+    { onchange: () => setParams({ coverage_min_s: coverage.value, cursor: null }) },
     COVERAGES.map(([value, text]) => h("option", { value }, text)),
   );
-  const tools = [h("label", { class: "choice" }, "Warn when envelopes end within", coverage), search];
+  const tools = [
+    h("label", { class: "choice" }, "Warn when envelopes end within", coverage),
+    search,
+  ];
   // The cursor that led to each cursor, since the API only pages forwards.
   const earlier = new Map();
 
@@ -43,11 +54,21 @@ export function overviewPage() {
     verdict.show([counts.by_level, workerCount], () => drawVerdict(counts.by_level, workerCount));
     filters.show([found.counts, attention], () => drawFilters(found.counts, attention));
     list.show([found.items, found.next, route(), found.at.slice(0, 16)], () =>
-      found.items.length ? [table("Feeders", columns(found.at), found.items, (item) => item.level), drawPager(found, earlier)] : drawNothing(counts),
+      found.items.length
+        ? [
+            table("Feeders", columns(found.at), found.items, (item) => item.level),
+            drawPager(found, earlier),
+          ]
+        : drawNothing(counts),
     );
   }
 
-  const element = h("div", {}, verdict.element, card("Feeders", tools, filters.element, list.element));
+  const element = h(
+    "div",
+    {},
+    verdict.element,
+    card("Feeders", tools, filters.element, list.element),
+  );
   return { title: "Network", element, refresh };
 }
 
@@ -60,53 +81,116 @@ function drawVerdict(levels, workerCount) {
   if (troubled) headline = `${ofAll(troubled)} need${troubled === 1 ? "s" : ""} attention`;
   else if (levels.notice) headline = `Overrides are in force on ${ofAll(levels.notice)}`;
   else if (!total) headline = "No feeders yet";
-  const count = ([each, text]) => h("div", { class: levels[each] ? each : "none" }, h("dt", {}, icon(each), text), h("dd", {}, number(levels[each])));
+  const count = ([each, text]) =>
+    h(
+      "div",
+      { class: levels[each] ? each : "none" },
+      h("dt", {}, icon(each), text),
+      h("dd", {}, number(levels[each])),
+    );
   return [
-    h("div", { class: `card verdict ${level}` },
+    h(
+      "div",
+      { class: `card verdict ${level}` },
       icon(level),
-      h("div", {}, h("h1", {}, headline), h("p", { class: "detail" }, `Now and in all that has been issued ahead · ${counted(workerCount, "worker")} running`)),
+      h(
+        "div",
+        {},
+        h("h1", {}, headline),
+        h(
+          "p",
+          { class: "detail" },
+          `Now and in all that has been issued ahead · ${counted(workerCount, "worker")} running`,
+        ),
+      ),
       h("dl", {}, Object.entries(LEVELS).map(count)),
     ),
-    workerCount === 0 && notice("alarm", "No worker is running. Issued envelopes are still served, but no new state is computed."),
+    workerCount === 0 &&
+      notice(
+        "alarm",
+        "No worker is running. Issued envelopes are still served, but no new state is computed.",
+      ),
   ];
 }
 
 function drawFilters(counts, chosen) {
   const chip = (kind, text, count) =>
-    button([text, h("b", {}, number(count))], () => setParams({ attention: kind, cursor: null }), { "aria-pressed": String(kind === chosen) });
-  const kinds = Object.keys(ATTENTION).filter((kind) => counts.by_attention[kind] || kind === chosen);
-  return kinds.length > 0 && [chip(undefined, "All", sum(counts.by_level)), kinds.map((kind) => chip(kind, ATTENTION[kind], counts.by_attention[kind]))];
+    button([text, h("b", {}, number(count))], () => setParams({ attention: kind, cursor: null }), {
+      "aria-pressed": String(kind === chosen),
+    });
+  const kinds = Object.keys(ATTENTION).filter(
+    (kind) => counts.by_attention[kind] || kind === chosen,
+  );
+  return (
+    kinds.length > 0 && [
+      chip(undefined, "All", sum(counts.by_level)),
+      kinds.map((kind) => chip(kind, ATTENTION[kind], counts.by_attention[kind])),
+    ]
+  );
 }
 
 function columns(now) {
-  const released = (side) => [`${capitalised(side)} released`, ({ current }) =>
-    current ? twoLines(h("b", { class: `figure ${side}` }, limitKw(current[`${side}_kw`])), bindingText(current[`${side}_limit`])) : "–",
+  const released = (side) => [
+    `${capitalised(side)} released`,
+    ({ current }) =>
+      current
+        ? twoLines(
+            h("b", { class: `figure ${side}` }, limitKw(current[`${side}_kw`])),
+            bindingText(current[`${side}_limit`]),
+          )
+        : "–",
   ];
   const attention = (item) =>
-    item.attention.length ? h("ul", { class: "attention" }, item.attention.map((each) => attentionItem(item.id, each, now))) : "–";
-  const name = (item) => twoLines(h("a", { href: link("feeder", { feeder: item.id }) }, item.id), `${MODELS[item.model]} · ${counted(item.connection_count, "connection")}`);
+    item.attention.length
+      ? h(
+          "ul",
+          { class: "attention" },
+          item.attention.map((each) => attentionItem(item.id, each, now)),
+        )
+      : "–";
+  const name = (item) =>
+    twoLines(
+      h("a", { href: link("feeder", { feeder: item.id }) }, item.id),
+      `${MODELS[item.model]} · ${counted(item.connection_count, "connection")}`,
+    );
   return [
     ["Feeder", name, "name"],
     ["Status", (item) => badge(item.level)],
     ["Needs attention", attention],
     ...DIRECTIONS.map(released),
-    ["Envelopes ahead", ({ covered_until: until }) => (until ? twoLines(duration(ms(until) - ms(now)), `until ${moment(until)}`) : "None"), "unbroken"],
+    [
+      "Envelopes ahead",
+      ({ covered_until: until }) =>
+        until ? twoLines(duration(ms(until) - ms(now)), `until ${moment(until)}`) : "None",
+      "unbroken",
+    ],
   ];
 }
 
 function drawPager({ items, next, counts }, earlier) {
   const { cursor, attention } = route().params;
   const turn = (text, to, possible) =>
-    button(text, () => possible && setParams({ cursor: to }, { push: true }), { "aria-disabled": String(!possible) });
+    button(text, () => possible && setParams({ cursor: to }, { push: true }), {
+      "aria-disabled": String(!possible),
+    });
   const total = attention ? counts.by_attention[attention] : sum(counts.by_level);
-  return (cursor || next) && h("div", { class: "pager" },
-    `${number(items.length)} of ${counted(total, "feeder")}`,
-    turn(!cursor || earlier.has(cursor) ? "Previous" : "First", earlier.get(cursor), cursor),
-    turn("Next", next, next),
+  return (
+    (cursor || next) &&
+    h(
+      "div",
+      { class: "pager" },
+      `${number(items.length)} of ${counted(total, "feeder")}`,
+      turn(!cursor || earlier.has(cursor) ? "Previous" : "First", earlier.get(cursor), cursor),
+      turn("Next", next, next),
+    )
   );
 }
 
 function drawNothing(counts) {
-  if (sum(counts.by_level)) return empty("No feeder matches. ", h("a", { href: link("") }, "Show all"));
-  return empty("No feeder has been stored. ", isOperator() && h("a", { href: link("upload") }, "Upload the first"));
+  if (sum(counts.by_level))
+    return empty("No feeder matches. ", h("a", { href: link("") }, "Show all"));
+  return empty(
+    "No feeder has been stored. ",
+    isOperator() && h("a", { href: link("upload") }, "Upload the first"),
+  );
 }

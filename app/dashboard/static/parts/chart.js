@@ -8,7 +8,15 @@ const FONT = "12px system-ui, sans-serif";
 
 export function axis(options) {
   const line = { stroke: colour("grid"), width: 1 };
-  return { stroke: colour("muted"), font: FONT, labelFont: FONT, labelSize: 18, grid: line, ticks: { ...line, size: 4 }, ...options };
+  return {
+    stroke: colour("muted"),
+    font: FONT,
+    labelFont: FONT,
+    labelSize: 18,
+    grid: line,
+    ticks: { ...line, size: 4 },
+    ...options,
+  };
 }
 
 /** A chart that is drawn anew when its data, its width or the theme changes. */
@@ -18,7 +26,12 @@ export class Plot {
 
   constructor(height) {
     this.height = height;
-    this.element = h("div", { class: "plot", role: "img", style: { height: `${height}px` }, ontheme: () => this.#draw() });
+    this.element = h("div", {
+      class: "plot",
+      role: "img",
+      style: { height: `${height}px` },
+      ontheme: () => this.#draw(),
+    });
     onWidth(this.element, () => this.#draw());
   }
 
@@ -39,7 +52,11 @@ export class Plot {
     const size = { width: this.element.clientWidth, height: this.height };
     const cursor = { y: false, drag: { x: false, y: false }, points: { show: false } };
     this.#plot?.destroy();
-    this.#plot = new uPlot({ ...size, cursor, legend: { show: false }, ...options }, data, this.element);
+    this.#plot = new uPlot(
+      { ...size, cursor, legend: { show: false }, ...options },
+      data,
+      this.element,
+    );
     live.add(this.#plot);
     sweep();
   }
@@ -63,7 +80,11 @@ export function strokeLines(plot, lines, { tone, width = 1, dash = [] }) {
     ctx.moveTo(...at(x0, y0));
     ctx.lineTo(...at(x1, y1));
   }
-  Object.assign(ctx, { strokeStyle: colour(tone), lineWidth: width * devicePixelRatio, lineCap: dash.length ? "butt" : "round" });
+  Object.assign(ctx, {
+    strokeStyle: colour(tone),
+    lineWidth: width * devicePixelRatio,
+    lineCap: dash.length ? "butt" : "round",
+  });
   ctx.setLineDash(dash.map((length) => length * devicePixelRatio));
   ctx.stroke();
   ctx.restore();
@@ -73,18 +94,34 @@ export function caption(plot, text, x, y, { align = "left", below = false, tone 
   const { ctx } = plot;
   const gap = 4 * devicePixelRatio;
   ctx.save();
-  Object.assign(ctx, { fillStyle: colour(tone), textAlign: align, textBaseline: below ? "top" : "bottom" });
+  Object.assign(ctx, {
+    fillStyle: colour(tone),
+    textAlign: align,
+    textBaseline: below ? "top" : "bottom",
+  });
   ctx.font = FONT.replace("12", 11 * devicePixelRatio);
-  ctx.fillText(text, plot.valToPos(x, "x", true) + (align === "left" ? gap : -gap), plot.valToPos(y, "y", true) + (below ? gap : -gap / 2));
+  ctx.fillText(
+    text,
+    plot.valToPos(x, "x", true) + (align === "left" ? gap : -gap),
+    plot.valToPos(y, "y", true) + (below ? gap : -gap / 2),
+  );
   ctx.restore();
 }
 
 export function swatch({ tone, dash, dots, filled }) {
-  const style = { stroke: `var(--${tone})`, strokeWidth: 2, strokeDasharray: dash?.join(" ") ?? "", fill: "none" };
+  const style = {
+    stroke: `var(--${tone})`,
+    strokeWidth: 2,
+    strokeDasharray: dash?.join(" ") ?? "",
+    fill: "none",
+  };
   const wash = { fill: `var(--${tone})`, opacity: 0.2 };
   const marks = dots
     ? svg("circle", { cx: 10, cy: 6, r: dots / 2 + 0.5, style: { fill: `var(--${tone})` } })
-    : [filled && svg("rect", { width: 20, height: 12, style: wash }), svg("path", { d: `M0 ${{ up: 1, down: 11 }[filled] ?? 6}h20`, style })];
+    : [
+        filled && svg("rect", { width: 20, height: 12, style: wash }),
+        svg("path", { d: `M0 ${{ up: 1, down: 11 }[filled] ?? 6}h20`, style }),
+      ];
   return svg("svg", { class: "swatch", viewBox: "0 0 20 12", "aria-hidden": "true" }, marks);
 }
 
@@ -110,27 +147,41 @@ export class TimeChart {
   }
 
   #showValues(time) {
-    const entries = this.#chart.series.filter((each) => each.label).map((each) => {
-      const step = each.steps.find(({ start, end }) => start <= time && time < end);
-      return h("span", {}, swatch(each), each.label, h("b", {}, step?.text ?? "–"));
-    });
+    const entries = this.#chart.series
+      .filter((each) => each.label)
+      .map((each) => {
+        const step = each.steps.find(({ start, end }) => start <= time && time < end);
+        return h("span", {}, swatch(each), each.label, h("b", {}, step?.text ?? "–"));
+      });
     replace(this.#legend, h("span", { class: "when" }, moment(time)), entries);
   }
 
   #describe() {
     const { from, to, series, bands = [] } = this.#chart;
     const timeAt = (plot) => plot.posToVal(plot.cursor.left, "x");
-    const ticks = (_, times) => times.map((time) => (clock(time) === "00:00" ? day(time) : clock(time)));
+    const ticks = (_, times) =>
+      times.map((time) => (clock(time) === "00:00" ? day(time) : clock(time)));
     const options = {
       ms: 1,
       padding: [8, 16, 0, 0],
-      scales: { x: { range: [from, to] }, y: { range: (_, least, most) => padded(least ?? 0, most ?? 1) } },
-      axes: [axis({ values: ticks, space: 64, size: 28 }), axis({ label: "← export   kW   import →", size: 46, values: (_, all) => all.map(axisKw) })],
+      scales: {
+        x: { range: [from, to] },
+        y: { range: (_, least, most) => padded(least ?? 0, most ?? 1) },
+      },
+      axes: [
+        axis({ values: ticks, space: 64, size: 28 }),
+        axis({ label: "← export   kW   import →", size: 46, values: (_, all) => all.map(axisKw) }),
+      ],
       series: [{}, ...series.map(seriesOptions)],
-      bands: bands.map(([upper, lower, tone]) => ({ series: [upper + 1, lower + 1], fill: `${colour(tone)}30` })),
+      bands: bands.map(([upper, lower, tone]) => ({
+        series: [upper + 1, lower + 1],
+        fill: `${colour(tone)}30`,
+      })),
       hooks: {
         draw: [(plot) => this.#markTimes(plot)],
-        setCursor: [(plot) => this.#showValues(plot.cursor.left >= 0 ? timeAt(plot) : this.#chart.at)],
+        setCursor: [
+          (plot) => this.#showValues(plot.cursor.left >= 0 ? timeAt(plot) : this.#chart.at),
+        ],
         ready: [(plot) => plot.over.addEventListener("click", () => this.onPick(timeAt(plot)))],
       },
     };
@@ -164,14 +215,23 @@ function seriesOptions({ tone, dash, dots, toZero, width = 2 }) {
   const stroke = colour(tone);
   if (dots) return { paths: () => null, points: { show: true, size: dots, stroke, fill: stroke } };
   const fill = toZero ? `${stroke}30` : undefined;
-  return { stroke, width, fill, dash: dash?.map((length) => length * devicePixelRatio), points: { show: false } };
+  return {
+    stroke,
+    width,
+    fill,
+    dash: dash?.map((length) => length * devicePixelRatio),
+    points: { show: false },
+  };
 }
 
 /** Each step as a level line, with a break wherever the next does not follow at once. */
 function points({ steps, dots }) {
   const pairs = steps.flatMap(({ start, end, value }, index) => {
     if (dots) return [[(start + end) / 2, value]];
-    const level = [[start, value], [end - 0.5, value]];
+    const level = [
+      [start, value],
+      [end - 0.5, value],
+    ];
     return steps[index + 1]?.start > end ? [...level, [end, null]] : level;
   });
   return [pairs.map(([time]) => time), pairs.map(([, value]) => value)];

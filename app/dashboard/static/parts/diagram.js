@@ -1,10 +1,10 @@
 // The one-line diagram: nodes by worst-case voltage, lines by worst-case loading.
 
 import { h, onWidth, replace, svg } from "../core/dom.js";
-import { counted, number, percent } from "../core/format.js";
-import { loadingGrade, voltageStress } from "../core/stress.js";
+import { counted } from "../core/format.js";
 import { layOut } from "../core/layout.js";
 import { drawFlags } from "./diagram-flags.js";
+import { drawLines, drawNode, drawSource } from "./diagram-marks.js";
 import { button } from "./widgets.js";
 
 const MARGIN = { x: 48, y: 50 };
@@ -14,8 +14,6 @@ const ZOOMS = [1, 2, 4, 8, 16];
 const COLUMN_PX = { least: 11, most: 260 };
 const ROW_PX = { least: 20, most: 52 };
 const HEIGHT_PX = 440;
-const FIGURES_COLUMN_PX = 110;
-const LABEL_PX_PER_CHARACTER = 6.2;
 const NEIGHBOURS = {
   ArrowLeft: (node) => node.parent,
   ArrowRight: (node) => node.children[0],
@@ -28,29 +26,6 @@ function sibling(node, step) {
   return all.at((all.indexOf(node) + step) % all.length);
 }
 
-function nodeMark({ grade, high }, x, y, size) {
-  if (grade === "clear") return svg("circle", { class: "node clear", cx: x, cy: y, r: size * 0.7 });
-  const reach = size * { near: 1.1, full: 1.4, beyond: 1.7 }[grade];
-  const tip = high ? -reach : reach;
-  return svg("path", { class: `node ${grade}`, d: `M${x} ${y + tip}l${reach} ${-1.7 * tip}h${-2 * reach}z` });
-}
-
-function customerMark(participating, x, y, size) {
-  return svg("rect", { class: participating ? "customer active" : "customer", x: x - size / 2, y: y - size / 2, width: size, height: size });
-}
-
-export function diagramKey() {
-  const entry = (text, ...marks) => h("span", {}, svg("svg", { class: "swatch", viewBox: "0 0 20 12", "aria-hidden": "true" }, marks), text);
-  const node = (grade, text, high = true) => entry(text, nodeMark({ grade, high }, 10, high ? 7 : 5, 4.2));
-  const line = (grade, text) => entry(text, svg("path", { class: `line ${grade}`, d: "M1 6h18" }));
-  const group = (title, ...entries) => h("div", { class: "legend" }, h("span", { class: "when" }, title), entries);
-  return h("div", { class: "keys" },
-    group("Voltage", node("near", "high"), node("near", "low", false), node("full", "at limit"), node("beyond", "beyond")),
-    group("Loading", line("near", "over 70 %"), line("full", "over 95 %"), line("beyond", "overload")),
-    group("Customer", entry("with envelope", customerMark(true, 10, 6, 8)), entry("without", customerMark(false, 10, 6, 8))),
-  );
-}
-
 export class Diagram {
   #view = null;
   #zoom = 0;
@@ -60,10 +35,23 @@ export class Diagram {
 
   constructor(onSelect) {
     this.onSelect = onSelect;
-    const label = "One-line diagram. Left and right arrows follow the lines; up and down change branch.";
-    const events = { onkeydown: (event) => this.#walk(event), onclick: (event) => this.#pick(event) };
-    this.element = h("div", { class: "diagram", tabindex: 0, role: "application", "aria-label": label, ...events });
-    this.tools = [button("−", () => this.#zoomBy(-1), { "aria-label": "Zoom out" }), button("+", () => this.#zoomBy(1), { "aria-label": "Zoom in" })];
+    const label =
+      "One-line diagram. Left and right arrows follow the lines; up and down change branch.";
+    const events = {
+      onkeydown: (event) => this.#walk(event),
+      onclick: (event) => this.#pick(event),
+    };
+    this.element = h("div", {
+      class: "diagram",
+      tabindex: 0,
+      role: "application",
+      "aria-label": label,
+      ...events,
+    });
+    this.tools = [
+      button("−", () => this.#zoomBy(-1), { "aria-label": "Zoom out" }),
+      button("+", () => this.#zoomBy(1), { "aria-label": "Zoom in" }),
+    ];
     onWidth(this.element, () => this.#draw());
   }
 
@@ -89,7 +77,10 @@ export class Diagram {
     const room = this.element.clientWidth - 2 * MARGIN.x;
     const fitted = Math.max(COLUMN_PX.least, Math.min(COLUMN_PX.most, room / (columns - 1)));
     const column = Math.min(COLUMN_PX.most, fitted * ZOOMS[this.#zoom]);
-    const row = Math.max(ROW_PX.least, Math.min(ROW_PX.most, column * 1.2, (HEIGHT_PX * ZOOMS[this.#zoom]) / rows));
+    const row = Math.max(
+      ROW_PX.least,
+      Math.min(ROW_PX.most, column * 1.2, (HEIGHT_PX * ZOOMS[this.#zoom]) / rows),
+    );
     const left = MARGIN.x + Math.max(0, room - column * (columns - 1)) / 2;
     const top = Math.max(MARGIN.y, (230 - row * (rows - 1)) / 2);
     return {
@@ -100,7 +91,10 @@ export class Diagram {
       size: Math.max(3.2, Math.min(6, column / 5.5, row / 6)),
       width: Math.floor(2 * left + column * (columns - 1)),
       height: 2 * top + row * (rows - 1),
-      at: (node) => [left + node.column * column - (node.parent ? 0 : SOURCE_PX), top + node.row * row],
+      at: (node) => [
+        left + node.column * column - (node.parent ? 0 : SOURCE_PX),
+        top + node.row * row,
+      ],
     };
   }
 
@@ -112,13 +106,20 @@ export class Diagram {
     const { scrollLeft, scrollTop } = this.element;
     const size = { width: frame.width, height: frame.height };
     const label = `${counted(all.length, "node")}. ${flags.map((flag) => flag.text).join(". ")}`;
-    replace(this.element, svg("svg", { ...size, role: "img", "aria-label": label },
-      drawLines(all, profiles, frame),
-      all.filter((node) => node.major).map((node) => drawNode(node, profiles.get(node.name), feeder, frame)),
-      drawSource(all[0], profiles.get(all[0].name)?.loading_max, frame),
-      this.#cursor,
-      drawFlags(flags, all, frame),
-    ));
+    replace(
+      this.element,
+      svg(
+        "svg",
+        { ...size, role: "img", "aria-label": label },
+        drawLines(all, profiles, frame),
+        all
+          .filter((node) => node.major)
+          .map((node) => drawNode(node, profiles.get(node.name), feeder, frame)),
+        drawSource(all[0], profiles.get(all[0].name)?.loading_max, frame),
+        this.#cursor,
+        drawFlags(flags, all, frame),
+      ),
+    );
     this.element.scrollTo(scrollLeft, scrollTop);
     this.#placeCursor();
   }
@@ -131,7 +132,10 @@ export class Diagram {
     this.#cursor.setAttribute("r", node.parent ? 11 : 20);
     const { scrollLeft, scrollTop, clientWidth, clientHeight } = this.element;
     const inSight = (at, from, length) => from + 20 < at && at < from + length - 20;
-    if (this.#owesReveal && !(inSight(x, scrollLeft, clientWidth) && inSight(y, scrollTop, clientHeight))) {
+    if (
+      this.#owesReveal &&
+      !(inSight(x, scrollLeft, clientWidth) && inSight(y, scrollTop, clientHeight))
+    ) {
       this.element.scrollTo(x - clientWidth / 2, y - clientHeight / 2);
     }
     this.#owesReveal = false;
@@ -149,53 +153,13 @@ export class Diagram {
     const box = this.element.firstChild.getBoundingClientRect();
     const distance = (node) => {
       const [x, y] = this.frame.at(node);
-      return Math.hypot(box.left + x - event.clientX, box.top + y - event.clientY) + (node.major ? 0 : 8);
+      return (
+        Math.hypot(box.left + x - event.clientX, box.top + y - event.clientY) + (node.major ? 0 : 8)
+      );
     };
-    const nearest = [...this.#view.nodes.values()].reduce((a, b) => (distance(b) < distance(a) ? b : a));
+    const nearest = [...this.#view.nodes.values()].reduce((a, b) =>
+      distance(b) < distance(a) ? b : a,
+    );
     if (distance(nearest) < 40) this.onSelect(nearest.name);
   }
-}
-
-/** One path for each grade, the gravest on top. */
-function drawLines(all, profiles, frame) {
-  const paths = { clear: "", near: "", full: "", beyond: "" };
-  for (const node of all.slice(1)) {
-    const [x, y] = frame.at(node);
-    paths[loadingGrade(profiles.get(node.name)?.loading_max)] += `M${frame.at(node.parent).join(" ")}V${y}H${x}`;
-  }
-  return Object.entries(paths).map(([grade, d]) => d && svg("path", { class: `line ${grade}`, d }));
-}
-
-function drawNode(node, profile, feeder, frame) {
-  const [x, y] = frame.at(node);
-  const { size, column, row } = frame;
-  const fits = row >= 34 && node.name.length * LABEL_PX_PER_CHARACTER < column - 6;
-  const forks = node.children.length > 1;
-  const hangs = node.column === node.parent?.column;
-  // Beside the line of a branch that leaves or arrives here, not on it.
-  const aside = forks ? size * 1.6 : 0;
-  const beside = forks || hangs;
-  const side = frame.dense ? node.side : 1;
-  return svg("g", { "data-node": node.name },
-    svg("title", {}, node.name),
-    node.connections.length > 0 && [
-      svg("path", { class: "service", d: `M${x} ${y}l${aside} ${side * size * 2.4}` }),
-      customerMark(node.connections.some((each) => each.participating), x + aside, y + side * size * 2.4, size * 1.4),
-    ],
-    node.parent && nodeMark(voltageStress(profile, feeder), x, y, size),
-    fits && node.parent && svg("text", { x: beside ? x + 5 : x, y: y + 4 - side * (size * 2 + 4), "text-anchor": beside ? "start" : "middle" }, node.name),
-    column >= FIGURES_COLUMN_PX && frame.rows === 1 && node.parent && profile && svg("text", { x, y: y + 36, "text-anchor": "middle" }, rangeText(profile)),
-  );
-}
-
-function rangeText({ voltages }) {
-  const [least, most] = [Math.min(...voltages.map((each) => each.min_pu)), Math.max(...voltages.map((each) => each.max_pu))];
-  return `${number(least, 3)} to ${number(most, 3)}`;
-}
-
-function drawSource(node, loading, frame) {
-  const [x, y] = frame.at(node);
-  const winding = (cx) => svg("circle", { class: `line winding ${loadingGrade(loading)}`, cx, cy: y, r: 9 });
-  const text = loading == null ? "" : percent(loading);
-  return [svg("circle", { class: "backing", cx: x, cy: y, r: 14 }), winding(x - 5.5), winding(x + 5.5), svg("text", { x, y: y + 33, "text-anchor": "middle" }, text)];
 }

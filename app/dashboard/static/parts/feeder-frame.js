@@ -16,7 +16,18 @@ export function attentionItem(feeder, attention, now) {
   const { kind, level, start } = attention;
   const at = start && ms(start) > ms(now) ? start : null;
   const href = link(kind === "override" ? "overrides" : "feeder", { feeder, at });
-  return h("li", {}, icon(level), h("span", {}, h("a", { href }, ATTENTION[kind]), " ", h("span", { class: "detail" }, attentionDetail(attention, now))));
+  return h(
+    "li",
+    {},
+    icon(level),
+    h(
+      "span",
+      {},
+      h("a", { href }, ATTENTION[kind]),
+      " ",
+      h("span", { class: "detail" }, attentionDetail(attention, now)),
+    ),
+  );
 }
 
 export class FeederFrame {
@@ -31,35 +42,58 @@ export class FeederFrame {
 
   constructor({ feeder = "", connection }) {
     Object.assign(this, { id: feeder, connection });
-    this.elements = [this.#heading.element, this.#outcome, this.#standing.element, this.#timeBar.element, this.#troubles.element];
+    this.elements = [
+      this.#heading.element,
+      this.#outcome,
+      this.#standing.element,
+      this.#timeBar.element,
+      this.#troubles.element,
+    ];
   }
 
   async load({ signal, fresh }) {
     const time = chosenTime();
     const span = { from: iso(time.from), to: iso(time.to) };
-    const loadBoth = () => Promise.all([
-      get("overview", { feeder: this.id }, signal),
-      getAll(feederPath(this.id, "/timeline"), span, signal),
-    ]);
+    const loadBoth = () =>
+      Promise.all([
+        get("overview", { feeder: this.id }, signal),
+        getAll(feederPath(this.id, "/timeline"), span, signal),
+      ]);
     const [overview, timeline] = await this.#live.get(span, loadBoth, fresh);
     // At once, so that the slider does not wait for the rest.
     this.#timeBar.show(time, timeline.items);
     const [standing] = overview.items;
-    const stretch = timeline.items.find((each) => ms(each.start) <= time.at && time.at < ms(each.end));
-    const version = stretch?.feeder_version ?? standing?.version ?? timeline.items.at(-1)?.feeder_version ?? 1;
-    const feeder = await this.#versions.get(version, () => get(feederPath(this.id), { version }, signal));
+    const stretch = timeline.items.find(
+      (each) => ms(each.start) <= time.at && time.at < ms(each.end),
+    );
+    const version =
+      stretch?.feeder_version ?? standing?.version ?? timeline.items.at(-1)?.feeder_version ?? 1;
+    const feeder = await this.#versions.get(version, () =>
+      get(feederPath(this.id), { version }, signal),
+    );
     const failed = standing?.attention.find((each) => each.kind === "failed_run");
-    const failedRun = failed && (await this.#runs.get(failed.run, () => get(`runs/${failed.run}`, {}, signal)));
+    const failedRun =
+      failed && (await this.#runs.get(failed.run, () => get(`runs/${failed.run}`, {}, signal)));
     return { time, span, now: overview.at, standing, timeline, stretch, feeder, failedRun };
   }
 
   show({ time, now, standing, timeline, stretch, feeder, failedRun }) {
-    this.#heading.show([standing?.level, feeder.version, route()], () => this.#drawHeading(standing, feeder));
+    this.#heading.show([standing?.level, feeder.version, route()], () =>
+      this.#drawHeading(standing, feeder),
+    );
     const attention = standing?.attention ?? [];
-    this.#standing.show(attention.map((each) => [each.kind, each.level, attentionDetail(each, now)]), () => [
-      attention.length > 0 && h("ul", { class: "attention row", "aria-label": "Needs attention" }, attention.map((each) => attentionItem(this.id, each, now))),
-      failedRun && faultTable(failedRun.errors),
-    ]);
+    this.#standing.show(
+      attention.map((each) => [each.kind, each.level, attentionDetail(each, now)]),
+      () => [
+        attention.length > 0 &&
+          h(
+            "ul",
+            { class: "attention row", "aria-label": "Needs attention" },
+            attention.map((each) => attentionItem(this.id, each, now)),
+          ),
+        failedRun && faultTable(failedRun.errors),
+      ],
+    );
     const troubles = stretch && resultTroubles(stretch.result);
     const nearest = !stretch && nearestServed(timeline, time.at);
     this.#troubles.show([troubles, nearest], () =>
@@ -69,14 +103,27 @@ export class FeederFrame {
 
   #drawGap(nearest) {
     const { name } = route();
-    const jump = (at) => h("a", { href: linkWithin(name, { connection: this.connection, at, day: null }) }, `Go to ${moment(at)}`);
-    const upload = isOperator() && h("a", { href: link("upload", { feeder: this.id }) }, "Upload a state");
-    return notice("warning", "No envelopes are in force at this time, so gateways use their firm limits. ", nearest ? jump(nearest) : upload);
+    const jump = (at) =>
+      h(
+        "a",
+        { href: linkWithin(name, { connection: this.connection, at, day: null }) },
+        `Go to ${moment(at)}`,
+      );
+    const upload =
+      isOperator() && h("a", { href: link("upload", { feeder: this.id }) }, "Upload a state");
+    return notice(
+      "warning",
+      "No envelopes are in force at this time, so gateways use their firm limits. ",
+      nearest ? jump(nearest) : upload,
+    );
   }
 
   #drawHeading(standing, feeder) {
     const { id, connection } = this;
-    const crumbs = [h("a", { href: link("") }, "Network"), connection && h("a", { href: linkWithin("feeder") }, id)];
+    const crumbs = [
+      h("a", { href: link("") }, "Network"),
+      connection && h("a", { href: linkWithin("feeder") }, id),
+    ];
     const facts = [
       MODELS[feeder.model],
       ratingKva(feeder.source.rating_kva),
@@ -86,17 +133,30 @@ export class FeederFrame {
     ];
     const status = standing ? badge(standing.level) : badge("notice", "Retired");
     return [
-      h("div", {},
+      h(
+        "div",
+        {},
         h("nav", { class: "crumbs", "aria-label": "Breadcrumb" }, crumbs),
-        h("div", { class: "title" }, h("h1", {}, connection ?? id), !connection && [status, h("span", { class: "detail" }, facts.join(" · "))]),
+        h(
+          "div",
+          { class: "title" },
+          h("h1", {}, connection ?? id),
+          !connection && [status, h("span", { class: "detail" }, facts.join(" · "))],
+        ),
       ),
       h("div", { class: "tools" }, !connection && this.#drawTabs(), this.#drawActions()),
     ];
   }
 
   #drawTabs() {
-    const tab = (name, text) => h("a", { href: linkWithin(name), "aria-current": route().name === name && "page" }, text);
-    return h("nav", { class: "tabs", "aria-label": "Feeder" }, tab("feeder", "Headroom"), tab("study", "What if"));
+    const tab = (name, text) =>
+      h("a", { href: linkWithin(name), "aria-current": route().name === name && "page" }, text);
+    return h(
+      "nav",
+      { class: "tabs", "aria-label": "Feeder" },
+      tab("feeder", "Headroom"),
+      tab("study", "What if"),
+    );
   }
 
   #drawActions() {
@@ -108,11 +168,14 @@ export class FeederFrame {
     };
     return [
       button("Download CSV", acting(this.#outcome, download)),
-      isOperator() && h("a", { class: "button", href: link("overrides", { feeder, connection }) }, "Override…"),
+      isOperator() &&
+        h("a", { class: "button", href: link("overrides", { feeder, connection }) }, "Override…"),
     ];
   }
 }
 
 function nearestServed({ items, earlier, later }, at) {
-  return items.find((each) => ms(each.start) > at)?.start ?? items.at(-1)?.start ?? later ?? earlier;
+  return (
+    items.find((each) => ms(each.start) > at)?.start ?? items.at(-1)?.start ?? later ?? earlier
+  );
 }

@@ -12,8 +12,13 @@ export function inspector(node, profile, feeder) {
   return [
     h("h3", {}, `Node ${node.name}${node.parent ? "" : " (source)"}`),
     profile && voltageTable(profile.voltages),
-    h("dl", { class: "facts" },
-      fact("Allowed", `${number(feeder.voltage_min_pu, 3)} to ${number(feeder.voltage_max_pu, 3)} pu`),
+    h(
+      "dl",
+      { class: "facts" },
+      fact(
+        "Allowed",
+        `${number(feeder.voltage_min_pu, 3)} to ${number(feeder.voltage_max_pu, 3)} pu`,
+      ),
       node.parent && fact("Fed by", node.lines.join(", ")),
       profile && fact("Worst loading", unrated ? "no rating" : percent(profile.loading_max)),
       profile && node.parent && fact("From source", `${number(profile.path_resistance_ohm, 3)} Ω`),
@@ -23,18 +28,36 @@ export function inspector(node, profile, feeder) {
 }
 
 function voltageTable(voltages) {
-  const heading = ["pu", "Lowest", "Base", "Highest"].map((text) => h("th", { scope: "col" }, text));
+  const heading = ["pu", "Lowest", "Base", "Highest"].map((text) =>
+    h("th", { scope: "col" }, text),
+  );
   const row = ({ phase, min_pu: least, base_pu: base, max_pu: most }) =>
-    h("tr", {},
+    h(
+      "tr",
+      {},
       h("th", { scope: "row" }, phase ? `Phase ${phase.toUpperCase()}` : "Voltage"),
       [least, base, most].map((value) => h("td", {}, number(value, 3))),
     );
-  return h("table", { class: "compact" }, h("thead", {}, h("tr", {}, heading)), h("tbody", {}, voltages.map(row)));
+  return h(
+    "table",
+    { class: "compact" },
+    h("thead", {}, h("tr", {}, heading)),
+    h("tbody", {}, voltages.map(row)),
+  );
 }
 
 function customers(connections) {
   const item = ({ id, participating }) =>
-    h("div", {}, participating ? h("a", { href: linkWithin("customer", { connection: id }) }, id) : `${id} (no envelope)`);
+    h(
+      "div",
+      {},
+      participating
+        ? h("a", { href: linkWithin("customer", { connection: id }) }, id)
+        : `${id} (no envelope)`,
+    );
   const more = connections.length - CUSTOMERS_LISTED_MAX;
-  return [connections.slice(0, CUSTOMERS_LISTED_MAX).map(item), more > 0 && `and ${number(more)} more`];
+  return [
+    connections.slice(0, CUSTOMERS_LISTED_MAX).map(item),
+    more > 0 && `and ${number(more)} more`,
+  ];
 }

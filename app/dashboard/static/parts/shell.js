@@ -21,10 +21,23 @@ export class Shell {
 
   constructor({ onSignOut }) {
     this.onSignOut = onSignOut;
-    const brand = h("a", { class: "brand", href: link("") }, h("img", { src: "dashboard/icon.svg", alt: "" }), "Gridlace");
-    const status = h("div", { class: "status" }, this.#pulse, h("span", {}, `Times in ${zoneName()}`));
+    const brand = h(
+      "a",
+      { class: "brand", href: link("") },
+      h("img", { src: "dashboard/icon.svg", alt: "" }),
+      "Gridlace",
+    );
+    const status = h(
+      "div",
+      { class: "status" },
+      this.#pulse,
+      h("span", {}, `Times in ${zoneName()}`),
+    );
     const skip = button("Skip to content", () => this.#main.focus(), { class: "skip" });
-    document.body.append(h("header", { class: "top" }, skip, brand, this.#navigation, status, this.#account), this.#main);
+    document.body.append(
+      h("header", { class: "top" }, skip, brand, this.#navigation, status, this.#account),
+      this.#main,
+    );
   }
 
   show(page, { loading = false } = {}) {
@@ -46,29 +59,53 @@ export class Shell {
     if (!error) this.#updatedAt = Date.now();
     this.#page.element.hidden = !this.#updatedAt;
     this.#page.element.classList.toggle("stale", Boolean(error));
-    replace(this.#pulse, error ? [icon("alarm"), "Not live"] : [icon("ok"), `Live ${clockWithSeconds(this.#updatedAt)}`]);
+    replace(
+      this.#pulse,
+      error
+        ? [icon("alarm"), "Not live"]
+        : [icon("ok"), `Live ${clockWithSeconds(this.#updatedAt)}`],
+    );
     if (error && error.message === this.#reported) return;
     this.#reported = error?.message;
     replace(this.#trouble, error && this.#explain(error, retry));
   }
 
   #explain(error, retry) {
-    if (!this.#updatedAt) return h("div", { class: "page" }, h("h1", {}, this.#page.title), problem(error, retry));
+    if (!this.#updatedAt)
+      return h("div", { class: "page" }, h("h1", {}, this.#page.title), problem(error, retry));
     const since = h("strong", {}, `Not updated since ${clockWithSeconds(this.#updatedAt)}. `);
-    return h("div", { role: "alert" }, notice("alarm", since, error.message, button("Try again", retry)));
+    return h(
+      "div",
+      { role: "alert" },
+      notice("alarm", since, error.message, button("Try again", retry)),
+    );
   }
 
   #showControls() {
     const { identity } = session;
-    const pages = [["", "Network"], ["overrides", "Overrides"], ...(isOperator() ? [["upload", "Upload"]] : [])];
+    const pages = [
+      ["", "Network"],
+      ["overrides", "Overrides"],
+      ...(isOperator() ? [["upload", "Upload"]] : []),
+    ];
     const current = pages.some(([name]) => name === route().name) ? route().name : "";
-    const item = ([name, text]) => h("a", { href: link(name), "aria-current": name === current && "page" }, text);
+    const item = ([name, text]) =>
+      h("a", { href: link(name), "aria-current": name === current && "page" }, text);
     replace(this.#navigation, identity && pages.map(item));
-    const options = Object.entries(THEMES).map(([value, text]) => h("option", { value, selected: value === chosenTheme() }, text));
+    const options = Object.entries(THEMES).map(([value, text]) =>
+      h("option", { value, selected: value === chosenTheme() }, text),
+    );
     replace(
       this.#account,
-      h("select", { "aria-label": "Theme", onchange: (event) => chooseTheme(event.target.value) }, options),
-      identity && [h("span", { class: "detail role", title: identity.name }, capitalised(identity.role)), button("Sign out", this.onSignOut)],
+      h(
+        "select",
+        { "aria-label": "Theme", onchange: (event) => chooseTheme(event.target.value) },
+        options,
+      ),
+      identity && [
+        h("span", { class: "detail role", title: identity.name }, capitalised(identity.role)),
+        button("Sign out", this.onSignOut),
+      ],
     );
   }
 }

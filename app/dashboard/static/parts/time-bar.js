@@ -1,7 +1,16 @@
 // Chooses the moment that a feeder's pages show, and shows how each stretch of the day stands.
 
 import { h, Region } from "../core/dom.js";
-import { clock, day, HOUR_MS, iso, localDate, MINUTE_MS, ms, zoneAbbreviation } from "../core/format.js";
+import {
+  clock,
+  day,
+  HOUR_MS,
+  iso,
+  localDate,
+  MINUTE_MS,
+  ms,
+  zoneAbbreviation,
+} from "../core/format.js";
 import { route, setParams } from "../core/route.js";
 import { DIRECTIONS, resultTroubles } from "../core/words.js";
 import { button } from "./widgets.js";
@@ -9,7 +18,14 @@ import { button } from "./widgets.js";
 const STEP_MAX_MS = 15 * MINUTE_MS;
 // Browsers refuse an address that changes much more often.
 const SLIDE_INTERVAL_MS = 150;
-const STATES = { free: "Unconstrained", held: "Network limit binds", notice: "Override", warning: "Warning", alarm: "Alarm", gap: "No envelopes" };
+const STATES = {
+  free: "Unconstrained",
+  held: "Network limit binds",
+  notice: "Override",
+  warning: "Warning",
+  alarm: "Alarm",
+  gap: "No envelopes",
+};
 
 function midnight(date, daysLater = 0) {
   const start = new Date(`${date}T00:00`);
@@ -29,7 +45,12 @@ export function chosenTime() {
   let span = isSane(midnight(params.day)) ? dayOf(params.day) : ahead;
   if (given !== null && !holds(span, given)) span = dayOf(localDate(given));
   const at = given ?? (holds(span, now) ? now : span.from);
-  return { ...span, at, following: at === now && given === null, date: span === ahead ? null : localDate(span.from) };
+  return {
+    ...span,
+    at,
+    following: at === now && given === null,
+    date: span === ahead ? null : localDate(span.from),
+  };
 }
 
 export function pickTime(time) {
@@ -44,7 +65,9 @@ function pickDate(date, daysLater = 0) {
 
 function stateOf(stretch) {
   const [trouble] = resultTroubles(stretch.result);
-  const kinds = DIRECTIONS.map((side) => stretch[`${side}_limit`]?.limited_by.kind ?? "connection_max");
+  const kinds = DIRECTIONS.map(
+    (side) => stretch[`${side}_limit`]?.limited_by.kind ?? "connection_max",
+  );
   if (trouble) return trouble[0];
   if (kinds.includes("override")) return "notice";
   return kinds.every((kind) => kind === "connection_max") ? "free" : "held";
@@ -69,7 +92,11 @@ function runsOf(stretches, { from, to }) {
 
 export class TimeBar {
   #slider = h("input", { type: "range", "aria-label": "Time", oninput: () => this.#slide() });
-  #date = h("input", { type: "date", "aria-label": "Day", onchange: (event) => pickDate(event.target.value) });
+  #date = h("input", {
+    type: "date",
+    "aria-label": "Day",
+    onchange: (event) => pickDate(event.target.value),
+  });
   #now = button("Now", () => setParams({ at: null, day: null }));
   #chosen = h("strong", { class: "chosen" });
   #strip = new Region("div", { class: "strip", "aria-hidden": "true" });
@@ -78,15 +105,31 @@ export class TimeBar {
   #sliding = false;
 
   constructor() {
-    const shift = (text, label, days) => button(text, () => pickDate(localDate(chosenTime().at), days), { "aria-label": label });
-    const tools = h("div", { class: "tools" }, shift("‹", "Day before", -1), this.#date, shift("›", "Day after", 1), this.#now);
+    const shift = (text, label, days) =>
+      button(text, () => pickDate(localDate(chosenTime().at), days), { "aria-label": label });
+    const tools = h(
+      "div",
+      { class: "tools" },
+      shift("‹", "Day before", -1),
+      this.#date,
+      shift("›", "Day after", 1),
+      this.#now,
+    );
     const track = h("div", { class: "track" }, this.#strip.element, this.#slider);
-    this.element = h("section", { class: "card time-bar", "aria-label": "Time shown" }, h("header", {}, this.#chosen, this.#key.element, tools), track);
+    this.element = h(
+      "section",
+      { class: "card time-bar", "aria-label": "Time shown" },
+      h("header", {}, this.#chosen, this.#key.element, tools),
+      track,
+    );
   }
 
   show(time, stretches) {
     const { from, to, at, following } = time;
-    const shortest = stretches.reduce((least, each) => Math.min(least, each.result.duration_s * 1000), STEP_MAX_MS);
+    const shortest = stretches.reduce(
+      (least, each) => Math.min(least, each.result.duration_s * 1000),
+      STEP_MAX_MS,
+    );
     const step = Math.max(1, Math.floor(shortest / MINUTE_MS)) * MINUTE_MS;
     this.#from = from;
     Object.assign(this.#slider, { min: 0, max: to - from - step, step });
@@ -99,7 +142,9 @@ export class TimeBar {
     const runs = runsOf(stretches, time);
     this.#strip.show(runs, () => drawStrip(runs, time));
     const states = Object.keys(STATES).filter((state) => runs.some((run) => run.state === state));
-    this.#key.show(states, () => states.map((state) => h("span", {}, h("i", { class: `run ${state}` }), STATES[state])));
+    this.#key.show(states, () =>
+      states.map((state) => h("span", {}, h("i", { class: `run ${state}` }), STATES[state])),
+    );
   }
 
   #name(time) {
@@ -122,13 +167,22 @@ export class TimeBar {
 function drawStrip(runs, { from, to }) {
   const share = (lengthMs) => `${(100 * lengthMs) / (to - from)}%`;
   const bars = runs.map(({ state, start, end }) =>
-    h("i", { class: `run ${state}`, style: { left: share(start - from), width: share(end - start) } }),
+    h("i", {
+      class: `run ${state}`,
+      style: { left: share(start - from), width: share(end - start) },
+    }),
   );
   const ticks = [];
   for (let time = from + HOUR_MS; time < to; time += HOUR_MS) {
     const hour = new Date(time).getHours();
-    const attributes = { class: hour % 6 ? "tick minor" : "tick", style: { left: share(time - from) } };
-    if (hour % 3 === 0) ticks.push(h("span", attributes, hour ? clock(time) : day(time).split(" ").slice(0, 2).join(" ")));
+    const attributes = {
+      class: hour % 6 ? "tick minor" : "tick",
+      style: { left: share(time - from) },
+    };
+    if (hour % 3 === 0)
+      ticks.push(
+        h("span", attributes, hour ? clock(time) : day(time).split(" ").slice(0, 2).join(" ")),
+      );
   }
   return [bars, ticks];
 }

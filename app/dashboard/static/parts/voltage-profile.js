@@ -17,7 +17,11 @@ export class VoltageProfile {
 
   constructor(onSelect) {
     this.onSelect = onSelect;
-    const key = h("div", { class: "legend" }, CURVES.map((curve) => h("span", {}, swatch(curve), curve.label)));
+    const key = h(
+      "div",
+      { class: "legend" },
+      CURVES.map((curve) => h("span", {}, swatch(curve), curve.label)),
+    );
     this.element = h("div", {}, key, this.#charts);
   }
 
@@ -26,16 +30,27 @@ export class VoltageProfile {
     if (view === this.#view) return this.#plots.forEach((plot) => plot.redraw());
     this.#view = view;
     const nodes = [...view.profiles.values()];
-    const phases = [...new Set(nodes.flatMap((node) => node.voltages.map((each) => each.phase)))].sort();
+    const phases = [
+      ...new Set(nodes.flatMap((node) => node.voltages.map((each) => each.phase))),
+    ].sort();
     if (JSON.stringify(phases) !== JSON.stringify([...this.#plots.keys()])) {
-      this.#plots = new Map(phases.map((phase) => [phase, new Plot(phases.length > 1 ? 258 : 280)]));
-      replace(this.#charts, [...this.#plots].map(([phase, plot]) => h("div", {}, phase && h("h3", {}, `Phase ${phase.toUpperCase()}`), plot.element)));
+      this.#plots = new Map(
+        phases.map((phase) => [phase, new Plot(phases.length > 1 ? 258 : 280)]),
+      );
+      replace(
+        this.#charts,
+        [...this.#plots].map(([phase, plot]) =>
+          h("div", {}, phase && h("h3", {}, `Phase ${phase.toUpperCase()}`), plot.element),
+        ),
+      );
     }
     const range = rangeOf(nodes, view.feeder);
     for (const [phase, plot] of this.#plots) {
       const points = pointsOf(nodes, phase);
       const [least, most] = extremes([...points.values()]);
-      plot.show(`Voltage from ${perUnit(least)} to ${perUnit(most)}`, () => this.#describe(points, range));
+      plot.show(`Voltage from ${perUnit(least)} to ${perUnit(most)}`, () =>
+        this.#describe(points, range),
+      );
     }
   }
 
@@ -45,12 +60,19 @@ export class VoltageProfile {
       scales: { x: { time: false, range: range.ohm }, y: { range: range.pu } },
       axes: [
         axis({ label: "Ω from the source", size: 26, space: 44 }),
-        axis({ size: 40, values: (_, all) => all.map((value) => number(value, 2)), incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.5] }),
+        axis({
+          size: 40,
+          values: (_, all) => all.map((value) => number(value, 2)),
+          incrs: [0.01, 0.02, 0.05, 0.1, 0.2, 0.5],
+        }),
       ],
       series: [{}, { paths: () => null, points: { show: false } }],
       hooks: {
         draw: [(plot) => this.#paint(plot, points, range)],
-        ready: [(plot) => plot.over.addEventListener("click", () => this.onSelect(nearest(plot, points).name))],
+        ready: [
+          (plot) =>
+            plot.over.addEventListener("click", () => this.onSelect(nearest(plot, points).name)),
+        ],
       },
     };
     return [options, [range.ohm, range.pu]];
@@ -64,8 +86,17 @@ export class VoltageProfile {
     }
     const fed = [...points.values()].filter((point) => points.has(point.parent));
     for (const curve of CURVES) {
-      const line = (point, above = points.get(point.parent)) => [above.ohm, above[curve.field], point.ohm, point[curve.field]];
-      strokeLines(plot, fed.map((point) => line(point)), curve);
+      const line = (point, above = points.get(point.parent)) => [
+        above.ohm,
+        above[curve.field],
+        point.ohm,
+        point[curve.field],
+      ];
+      strokeLines(
+        plot,
+        fed.map((point) => line(point)),
+        curve,
+      );
     }
     const chosen = points.get(this.selected);
     if (!chosen) return;
@@ -76,13 +107,20 @@ export class VoltageProfile {
 }
 
 function pointsOf(nodes, phase) {
-  return new Map(nodes.flatMap(({ node: name, parent, path_resistance_ohm: ohm, voltages }) =>
-    voltages.filter((each) => each.phase === phase).map((each) => [name, { name, parent, ohm, ...each }]),
-  ));
+  return new Map(
+    nodes.flatMap(({ node: name, parent, path_resistance_ohm: ohm, voltages }) =>
+      voltages
+        .filter((each) => each.phase === phase)
+        .map((each) => [name, { name, parent, ohm, ...each }]),
+    ),
+  );
 }
 
 function extremes(voltages) {
-  return voltages.reduce(([least, most], each) => [Math.min(least, each.min_pu), Math.max(most, each.max_pu)], [Infinity, 0]);
+  return voltages.reduce(
+    ([least, most], each) => [Math.min(least, each.min_pu), Math.max(most, each.max_pu)],
+    [Infinity, 0],
+  );
 }
 
 function rangeOf(nodes, feeder) {
@@ -94,8 +132,14 @@ function rangeOf(nodes, feeder) {
 }
 
 function nearest(plot, points) {
-  const distance = (point) => Math.min(...CURVES.map(({ field }) =>
-    Math.hypot(plot.valToPos(point.ohm, "x") - plot.cursor.left, plot.valToPos(point[field], "y") - plot.cursor.top),
-  ));
+  const distance = (point) =>
+    Math.min(
+      ...CURVES.map(({ field }) =>
+        Math.hypot(
+          plot.valToPos(point.ohm, "x") - plot.cursor.left,
+          plot.valToPos(point[field], "y") - plot.cursor.top,
+        ),
+      ),
+    );
   return [...points.values()].reduce((a, b) => (distance(b) < distance(a) ? b : a));
 }

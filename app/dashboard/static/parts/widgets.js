@@ -16,7 +16,12 @@ const ICONS = {
 export function icon(level) {
   const [outline, sign] = ICONS[level];
   const attributes = { class: `icon ${level}`, viewBox: "0 0 16 16", "aria-hidden": "true" };
-  return svg("svg", attributes, svg("path", { d: outline }), svg("path", { d: sign, class: "sign" }));
+  return svg(
+    "svg",
+    attributes,
+    svg("path", { d: outline }),
+    svg("path", { d: sign, class: "sign" }),
+  );
 }
 
 export function badge(level, text = LEVELS[level]) {
@@ -57,9 +62,15 @@ export function meter(share, tone) {
 /** Columns are `[heading, cell(item), class]`. On a phone each row becomes a block. */
 export function table(label, columns, items, rowClass = () => null) {
   const heading = ([text, , kind]) => h("th", { scope: "col", class: kind }, text);
-  const cells = (item) => columns.map(([text, cell, kind]) => h("td", { class: kind, "data-label": text }, cell(item)));
+  const cells = (item) =>
+    columns.map(([text, cell, kind]) => h("td", { class: kind, "data-label": text }, cell(item)));
   const body = items.map((item) => h("tr", { class: rowClass(item) }, cells(item)));
-  const element = h("table", { "aria-label": label }, h("thead", {}, h("tr", {}, columns.map(heading))), h("tbody", {}, body));
+  const element = h(
+    "table",
+    { "aria-label": label },
+    h("thead", {}, h("tr", {}, columns.map(heading))),
+    h("tbody", {}, body),
+  );
   return h("div", { class: "scroll", tabindex: 0, role: "group", "aria-label": label }, element);
 }
 
@@ -73,14 +84,24 @@ export function choice(text, attributes) {
 
 export function faultTable(faults) {
   const place = (fault) => (fault.pointer ? h("code", {}, fault.pointer) : "Whole document");
-  return table("Faults", [["Field", place], ["What is wrong", (fault) => fault.detail, "wide"]], faults);
+  return table(
+    "Faults",
+    [
+      ["Field", place],
+      ["What is wrong", (fault) => fault.detail, "wide"],
+    ],
+    faults,
+  );
 }
 
 export function problem(error, retry) {
   if (!(error instanceof ApiError)) console.error(error);
   const faults = error.faults ?? [];
   const headline = faults.length ? "The service refused this:" : capitalised(error.message);
-  const content = [notice("alarm", headline, retry && button("Try again", retry)), faults.length > 0 && faultTable(faults)];
+  const content = [
+    notice("alarm", headline, retry && button("Try again", retry)),
+    faults.length > 0 && faultTable(faults),
+  ];
   return h("div", { role: "alert", class: "stack" }, content);
 }
 

@@ -1,0 +1,140 @@
+// The diagram's symbols and their key. Shape and weight say all that colour does.
+
+import { h, svg } from "../core/dom.js";
+import { number, percent } from "../core/format.js";
+import { loadingGrade, voltageStress } from "../core/stress.js";
+
+const FIGURES_COLUMN_PX = 110;
+const LABEL_PX_PER_CHARACTER = 6.2;
+
+function nodeMark({ grade, high }, x, y, size) {
+  if (grade === "clear") return svg("circle", { class: "node clear", cx: x, cy: y, r: size * 0.7 });
+  const reach = size * { near: 1.1, full: 1.4, beyond: 1.7 }[grade];
+  const tip = high ? -reach : reach;
+  return svg("path", {
+    class: `node ${grade}`,
+    d: `M${x} ${y + tip}l${reach} ${-1.7 * tip}h${-2 * reach}z`,
+  });
+}
+
+function customerMark(participating, x, y, size) {
+  return svg("rect", {
+    class: participating ? "customer active" : "customer",
+    x: x - size / 2,
+    y: y - size / 2,
+    width: size,
+    height: size,
+  });
+}
+
+export function diagramKey() {
+  const entry = (text, ...marks) =>
+    h(
+      "span",
+      {},
+      svg("svg", { class: "swatch", viewBox: "0 0 20 12", "aria-hidden": "true" }, marks),
+      text,
+    );
+  const node = (grade, text, high = true) =>
+    entry(text, nodeMark({ grade, high }, 10, high ? 7 : 5, 4.2));
+  const line = (grade, text) => entry(text, svg("path", { class: `line ${grade}`, d: "M1 6h18" }));
+  const group = (title, ...entries) =>
+    h("div", { class: "legend" }, h("span", { class: "when" }, title), entries);
+  return h(
+    "div",
+    { class: "keys" },
+    group(
+      "Voltage",
+      node("near", "high"),
+      node("near", "low", false),
+      node("full", "at limit"),
+      node("beyond", "beyond"),
+    ),
+    group(
+      "Loading",
+      line("near", "over 70 %"),
+      line("full", "over 95 %"),
+      line("beyond", "overload"),
+    ),
+    group(
+      "Customer",
+      entry("with envelope", customerMark(true, 10, 6, 8)),
+      entry("without", customerMark(false, 10, 6, 8)),
+    ),
+  );
+}
+
+/** One path for each grade, the gravest on top. */
+export function drawLines(all, profiles, frame) {
+  const paths = { clear: "", near: "", full: "", beyond: "" };
+  for (const node of all.slice(1)) {
+    const [x, y] = frame.at(node);
+    paths[loadingGrade(profiles.get(node.name)?.loading_max)] +=
+      `M${frame.at(node.parent).join(" ")}V${y}H${x}`;
+  }
+  return Object.entries(paths).map(([grade, d]) => d && svg("path", { class: `line ${grade}`, d }));
+}
+
+export function drawNode(node, profile, feeder, frame) {
+  const [x, y] = frame.at(node);
+  const { size, column, row } = frame;
+  const fits = row >= 34 && node.name.length * LABEL_PX_PER_CHARACTER < column - 6;
+  const forks = node.children.length > 1;
+  const hangs = node.column === node.parent?.column;
+  // Beside the line of a branch that leaves or arrives here, not on it.
+  const aside = forks ? size * 1.6 : 0;
+  const beside = forks || hangs;
+  const side = frame.dense ? node.side : 1;
+  return svg(
+    "g",
+    { "data-node": node.name },
+    svg("title", {}, node.name),
+    node.connections.length > 0 && [
+      svg("path", { class: "service", d: `M${x} ${y}l${aside} ${side * size * 2.4}` }),
+      customerMark(
+        node.connections.some((each) => each.participating),
+        x + aside,
+        y + side * size * 2.4,
+        size * 1.4,
+      ),
+    ],
+    node.parent && nodeMark(voltageStress(profile, feeder), x, y, size),
+    fits &&
+      node.parent &&
+      svg(
+        "text",
+        {
+          x: beside ? x + 5 : x,
+          y: y + 4 - side * (size * 2 + 4),
+          "text-anchor": beside ? "start" : "middle",
+        },
+        node.name,
+      ),
+    column >= FIGURES_COLUMN_PX &&
+      frame.rows === 1 &&
+      node.parent &&
+      profile &&
+      svg("text", { x, y: y + 36, "text-anchor": "middle" }, rangeText(profile)),
+  );
+}
+
+function rangeText({ voltages }) {
+  const [least, most] = [
+    Math.min(...voltages.map((each) => each.min_pu)),
+    Math.max(...voltages.map((each) => each.max_pu)),
+  ];
+  return `${number(least, 3)} to ${number(most, 3)}`;
+}
+
+export function drawSource(node, loading, frame) {
+  const [x, y] = frame.at(node);
+  const winding = (cx) =>
+    svg("circle", { class: `line winding ${loadingGrade(loading)}`, cx, cy: y, r: 9 });
+  const text = loading == null ? "" : percent(loading);
+  return [
+    svg("circle", { class: "backing", cx: x, cy: y, r: 14 }),
+    winding(x - 5.5),
+    winding(x + 5.5),
+    svg("text", { x, y: y + 33, "text-anchor": "middle" }, text),
+  ];
+}
