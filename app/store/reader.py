@@ -1,6 +1,8 @@
 """Connections for the reads that are polled: on the event loop, one round trip each."""
 
+import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, Self
 
 import psycopg
@@ -22,7 +24,11 @@ class Reader:
     def __init__(self, conninfo: str) -> None:
         self._pool = AsyncConnectionPool(
             conninfo,
-            kwargs={"autocommit": True, "row_factory": namedtuple_row},
+            kwargs={
+                "autocommit": True,
+                "row_factory": namedtuple_row,
+                "cursor_factory": psycopg.AsyncRawCursor,
+            },
             configure=_configure,
             min_size=2,
             max_size=8,
@@ -50,12 +56,21 @@ class Reader:
             return await self._rows(statement, parameters)
 
     async def _rows(self, statement: str, parameters: Mapping[str, object]) -> list[Any]:
+        numbered, names = _numbered(statement)
+        values = [parameters[name] for name in names]
         connection = await self._pool.getconn()
         try:
-            cursor = await connection.execute(statement, parameters, prepare=True, binary=True)
+            cursor = await connection.execute(numbered, values, prepare=True, binary=True)
             return await cursor.fetchall()
         finally:
             await self._pool.putconn(connection)
+
+
+@lru_cache(maxsize=1_024)
+def _numbered(statement: str) -> tuple[bytes, list[str]]:
+    """With `$1` for `%(name)s`. psycopg would redo this for each run of a statement over 4 kB."""
+    names = list(dict.fromkeys(re.findall(r"%\((\w+)\)s", statement)))
+    return (statement % {name: f"${n}" for n, name in enumerate(names, 1)}).encode(), names
 
 
 async def _configure(connection: psycopg.AsyncConnection[Any]) -> None:

@@ -190,8 +190,12 @@ def test_every_minute_has_the_lowest_limit_at_any_page_size(service, seed):
             )
             found = [export for start, end, _, export in served if start <= minute < end]
             assert found == ([lowest] if issued or lowest < 1.5 else []), (name, minute)
+    gateway = http.with_key("gateway", feeder="f", connection="alice")
+    assert gateway.envelopes(limit=2) == gateway.envelopes() != []
     for limit in (1, 2, 5):
         assert http.envelopes(limit=limit) == items
     for minute in range(0, 120, 7):
         spanning = [i for i in items for start, end, *_ in limits([i]) if start <= minute < end]
         assert sorted(http.envelopes(at=at(minute)), key=str) == sorted(spanning, key=str)
+        own = [item for item in spanning if item["connection"] == "alice"]
+        assert limits(gateway.envelopes(at=at(minute))) == limits(own)
