@@ -3,13 +3,19 @@
 from collections.abc import Collection
 from datetime import datetime
 
-from sqlalchemy import ARRAY, BigInteger, Connection, any_, func, insert, literal, select
+from sqlalchemy import ARRAY, BigInteger, Connection, Integer, any_, bindparam, func, insert, select
 
 from app.store.delivery_tables import changes
 from app.store.tables import runs
 
 # Notified by the table's trigger, with the feeder's id or else the empty text.
 CHANNEL = "gridlace_limits_changed"
+
+_DISPLACED = runs.c.id == any_(bindparam("displaced_runs", type_=ARRAY(BigInteger)))
+_OLDEST = select(func.min(runs.c.feeder_version)).where(_DISPLACED).scalar_subquery()
+_RECORD = insert(changes).values(
+    since_version=func.least(_OLDEST, bindparam("earlier_version", type_=Integer))
+)
 
 
 def record(
@@ -24,15 +30,6 @@ def record(
     earlier_version: int | None = None,
 ) -> None:
     """It also concerns the connections of an earlier version, and those of displaced runs."""
-    displaced = runs.c.id == any_(literal(list(displaced_runs), ARRAY(BigInteger)))
-    oldest = select(func.min(runs.c.feeder_version)).where(displaced).scalar_subquery()
-    db.execute(
-        insert(changes).values(
-            feeder=feeder or "",
-            aggregator=aggregator or "",
-            connection=connection or "",
-            since_version=func.least(oldest, earlier_version),
-            starts_at=start,
-            ends_at=end,
-        )
-    )
+    scope = {"feeder": feeder or "", "aggregator": aggregator or "", "connection": connection or ""}
+    versions = {"displaced_runs": list(displaced_runs), "earlier_version": earlier_version}
+    db.execute(_RECORD, {**scope, **versions, "starts_at": start, "ends_at": end})

@@ -1,5 +1,6 @@
 """Setting, lifting and listing overrides. Reads apply them, so no worker is involved."""
 
+import re
 from datetime import datetime, timedelta
 from typing import Annotated, Any
 
@@ -18,13 +19,14 @@ from app.store.tables import api_keys, participants
 
 DURATION_MAX = timedelta(days=366)
 
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
 _O = overrides.c
 _SCOPE = ("feeder", "aggregator", "connection")
 
 
 def _says_something(reason: str) -> str:
-    if not reason.strip() or not "".join(reason.split()).isprintable():
-        raise ValueError("a reason is printable text that is not blank")
+    if not reason.strip() or _CONTROL_CHARACTER.search(reason):
+        raise ValueError("a reason is text that is not blank and has no control characters")
     return reason
 
 

@@ -4,7 +4,6 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from functools import cache
-from itertools import groupby
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
@@ -23,7 +22,10 @@ from app.store.served import Served
 DURATION_MAX_S = 86_400
 # Each month is a table, so one request must not be able to ask for thousands.
 MONTHS_MAX = 14
+# A page is cut short where its readings span more envelopes than this.
+PAGE_LIMITS_MAX = 50_000
 
+_LONG_SILENCE = timedelta(hours=1)
 _FAULTS_MAX = 1_000
 _INSERT = insert(readings)
 _REPLACE = _INSERT.on_conflict_do_update(
@@ -105,17 +107,27 @@ async def page(
     """By feeder, connection and time, and the position to go on from if more follow."""
     parameters = selection._asdict() | (after._asdict() if after else {}) | {"limit": limit + 1}
     rows = await reader.rows(_statement(sql.given_in(parameters)), parameters)
-    groups = [list(group) for _, group in groupby(rows[:limit], lambda row: row[:2])]
+    groups = _unbroken(rows[:limit])
     spans = [
         schedules.Span(first.feeder, first.connection, first.starts_at, max(map(_end, group)))
         for group in groups
         for first in group[:1]
     ]
-    limits = await schedules.read(reader, spans, schedules.View(as_then=as_then))
-    found = [
-        _against(row, pieces) for group, pieces in zip(groups, limits, strict=True) for row in group
-    ]
-    return found, Position(*rows[limit - 1][:4]) if len(rows) > limit else None
+    limits = await schedules.read(reader, spans, schedules.View(as_then=as_then), PAGE_LIMITS_MAX)
+    pairs = zip(groups, limits, strict=False)
+    found = [_against(row, pieces) for group, pieces in pairs for row in group]
+    return found, Position(*rows[len(found) - 1][:4]) if len(rows) > len(found) else None
+
+
+def _unbroken(rows: Sequence[Any]) -> list[list[Any]]:
+    """Each connection's readings, split at long silences, whose limits need not be read."""
+    groups: list[list[Any]] = []
+    for row in rows:
+        last = groups[-1][-1] if groups else None
+        if last is None or last[:2] != row[:2] or row.starts_at - _end(last) > _LONG_SILENCE:
+            groups.append([])
+        groups[-1].append(row)
+    return groups
 
 
 def _end(row: Any) -> datetime:

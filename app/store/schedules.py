@@ -6,6 +6,7 @@ from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from app.network.fields import DURATION_MAX_S
 from app.store import served_sql as sql
 from app.store.reader import Reader
 from app.store.served import Served, schedule
@@ -57,7 +58,7 @@ FROM unnest(
 CROSS JOIN LATERAL (
     SELECT f.id, f.version, EXISTS (
         SELECT FROM overrides o WHERE o.feeder IN ('', f.id) AND o.connection IN ('', w.connection)
-            AND o.ends_at > w.start - interval '31 days'
+            AND o.ends_at > w.start - interval '{longest_s} seconds'
     ) AS overridden
     FROM feeders f WHERE f.id = w.feeder OFFSET 0
 ) f
@@ -69,7 +70,7 @@ CROSS JOIN LATERAL (
         FROM participants p WHERE p.version = run.version AND {own} LIMIT 1
     ) of_segment
     WHERE s.feeder_id = f.id AND s.ends_at > w.start AND s.starts_at < w.finish
-        AND {served} AND {run_carried}
+        AND s.ends_at < w.finish + interval '{longest_s} seconds' AND {served} AND {run_carried}
     UNION ALL
     SELECT f.id, v.since, v.until, {no_run}, v.version, v.basis, of_version.*
     FROM ({versions}) v, LATERAL (
@@ -126,6 +127,7 @@ def _statement(of_aggregator: bool, at_the_meter: bool, as_then: bool) -> str:
     own = ["p.feeder_id = f.id", "p.id = w.connection"]
     return _ROWS.format(
         **(_AS_THEN if as_then else _CURRENT),
+        longest_s=DURATION_MAX_S,
         columns=sql.COLUMNS,
         run=sql.RUN_OF_SEGMENT,
         no_run=sql.NO_RUN,

@@ -66,6 +66,14 @@ def test_a_withdrawal_afterwards_does_not_make_a_breach(service, http):
     assert verdicts(http) == [(-3, 5, "envelope", None, 0)]
 
 
+def test_a_page_that_is_cut_short_loses_nothing(http, monkeypatch):
+    monkeypatch.setattr("app.store.readings.PAGE_LIMITS_MAX", 3)
+    for name in ("alice", "bob"):
+        post(http, (0, 5, -1), (600, 5, -2), connection=name)
+    assert len(http.get("/readings").json()["items"]) == 1
+    assert [each[:2] for each in verdicts(http)] == [(-1, 5), (-2, 1.5)] * 2
+
+
 def test_a_flexible_limit_is_shown_and_not_judged(http):
     http.put_feeder(street(basis="flexible"))
     post(http, (0, 5, -9))
