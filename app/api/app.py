@@ -3,11 +3,41 @@
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
+from app import dashboard, protocols
 from app.api.backend import Backend
 from app.api.inputs import EscapedPaths
 from app.api.openapi import describe
 from app.api.problems import answer_errors_with_problems
-from app.api.routes import envelopes, feeders, health, keys, metrics, runs
+from app.api.routes import (
+    changes,
+    devices,
+    envelopes,
+    feeders,
+    health,
+    insight,
+    keys,
+    metrics,
+    overrides,
+    readings,
+    runs,
+    studies,
+)
+
+# Routes are tried in order, and nearly every request is a poll for envelopes.
+_ROUTES = (
+    envelopes,
+    changes,
+    feeders,
+    runs,
+    overrides,
+    readings,
+    devices,
+    insight,
+    studies,
+    keys,
+    health,
+    metrics,
+)
 
 
 def create_app(backend: Backend) -> FastAPI:
@@ -23,8 +53,9 @@ def create_app(backend: Backend) -> FastAPI:
     app.state.backend = backend
     app.add_middleware(EscapedPaths)
     answer_errors_with_problems(app)
-    # Routes are tried in order, and nearly every request is a poll for envelopes.
-    for module in (envelopes, feeders, runs, keys, health, metrics):
+    for module in _ROUTES:
         app.include_router(module.router)
+    protocols.mount(app)
+    dashboard.mount(app)
     app.openapi = lambda: describe(app)  # type: ignore[method-assign]
     return app
