@@ -144,6 +144,7 @@ def test_no_tenant_reaches_anothers_resources_by_any_address(http):
     north, south = (Csip.bound(http, "aggregator", aggregator=n) for n in ("north", "south"))
     site = north.register(SITE).headers["location"]
     north.attach(site, "alice")
+    assert north.read(f"{site}/derp/1/derc")[0].get("href") == f"{site}/derp/1/derc/1"
     north.put(f"{site}/der/1/ders", content=STATUS)
     north.post("/csip/mup", content=usage_point(SITE))
     bob = Csip.bound(http, connection="bob")
