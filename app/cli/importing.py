@@ -99,6 +99,10 @@ def import_(
     for imported in outcome.feeders:
         folder = out / _folder_name(imported.name, taken)
         _write(folder, imported)
+        if imported.state:
+            intervals = imported.state["intervals"]
+            first = f"the first from {intervals[0]['start']} for {intervals[0]['duration_s']} s"
+            imported.report.add("kept", f"{counted(len(intervals), 'interval')}, {first}")
         _print(str(folder), imported.report)
     for name, reason in outcome.refusals.items():
         print(f"error: {name} is not imported: {reason}", file=sys.stderr)

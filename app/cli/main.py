@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that all of them start quickly."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -37,6 +38,9 @@ def _options(
 
 
 def main() -> None:
+    # An id that the terminal's code page lacks must not end the command.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="gridlace")
     except GridlaceError as error:

@@ -15,7 +15,7 @@ from app.importers.zones import LOW_VOLTAGE_MAX_V, Zone, feeder_zones, live_zone
 from app.network.checks import check_feeder, check_state
 from app.network.faults import DocumentError
 from app.network.feeder import Feeder
-from app.network.kernels import Floats
+from app.network.kernels import Floats, Phasors
 from app.network.reading import validate
 from app.network.state import Interval, State
 
@@ -25,6 +25,7 @@ _SOURCE_ERROR_MAX_PU = 0.2
 _FAULTS_MAX = 10
 # A tenth of what the certificate tolerates.
 _NEGLIGIBLE_PU = 1e-5
+_NOTABLE_PU = 1e-3
 
 
 @dataclass
@@ -90,6 +91,10 @@ def _account_for_charging(network: Network, zone: Zone, report: Report) -> None:
     report.add("warning", "line capacitance is approximated as fixed loads at rated voltage")
 
 
+def _total_kva(devices: list[Device]) -> Phasors:
+    return sum((each.power_kva for each in devices), np.zeros(1, np.complex128))
+
+
 class _Builder:
     """One zone's documents."""
 
@@ -106,6 +111,8 @@ class _Builder:
         feeder = validate(Feeder, document)
         for warning in check_feeder(feeder):
             self._report.add("warning", warning.detail)
+        if not feeder.participants:
+            self._report.add("warning", "the feeder has no connection to give an envelope to")
         source_pu = self._equivalent.voltage_v / feeder.nominal_phase_voltage_v
         difference_pu = self._check(feeder, meters, source_pu)
         error_pu = self._source_error_pu(feeder.nominal_phase_voltage_v, difference_pu or 0)
@@ -176,8 +183,10 @@ class _Builder:
                 f"the supply gives {self._equivalent.voltage_v.mean():.1f} V to neutral where "
                 f"{feeder.nominal_phase_voltage_v:.1f} V is nominal; check the rated voltages"
             )
+        if self._network.reference is None:
+            return None
         intervals = {}
-        for step in self_check.telling_steps(self._network):
+        for step in self_check.telling_steps(_total_kva(self._network.devices).real):
             then = [replace(each, power_kva=each.power_kva[[step]]) for each in meters]
             (document,) = connections.interval_documents(
                 then, source_pu[[step]], 0, self._midnight, self._network.interval_s
@@ -220,7 +229,7 @@ class _Builder:
 
     def _swing_a(self, zone: Zone) -> float:
         """From its base load to its rating in the other direction."""
-        base_kva = abs(sum((each.power_kva for each in zone.devices), np.zeros(1))).max()
+        base_kva = abs(_total_kva(zone.devices)).max()
         swing_kva = (head.rating_kva(zone, self._options) or 0) + float(base_kva)
         return swing_kva * 1000 / 3 / zone.rated_voltage_v
 
@@ -235,6 +244,12 @@ class _Builder:
                 meters, source_pu, error_pu, self._midnight, duration_s, steps
             )
         )
+        if abs(source_pu - 1).max() > _NOTABLE_PU:
+            remark = (
+                f"the source voltage, with the tap, is in the state: {source_pu.mean():.4f} pu; "
+                "later states must give source_voltage_pu too, or they are computed at 1"
+            )
+            self._report.add("warning", remark)
         if steps > 1:
             remark = f"means of {steps} steps: p_error_kw covers each step's kW, but not its kvar"
             self._report.add("warning", remark)

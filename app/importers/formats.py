@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from numpy.linalg import LinAlgError
+
 from app.importers.conversion import Outcome, convert
 from app.importers.model import Network
 from app.importers.options import ImportOptions
@@ -22,21 +24,28 @@ _SCRIPT_COMMAND = re.compile(r"^\s*(new|redirect|compile|clear)\b", re.IGNORECAS
 
 def import_model(source: str, options: ImportOptions, track: Track = untracked) -> Outcome:
     """`source` is a file, a folder of tables or a SimBench code."""
-    path, report = Path(source), Report()
-    with _libraries_quiet():
-        if not path.exists() and not path.suffix.isalpha() and _SIMBENCH_CODE.fullmatch(source):
-            require("simbench", "pandapower")
-            from app.importers.pandapower.loading import read_simbench
+    try:
+        with _libraries_quiet():
+            return _import(source, options, track)
+    except (ArithmeticError, LinAlgError) as error:
+        reason = f"a rating, voltage or impedance is zero or out of all proportion ({error})"
+        raise RefusedError(reason) from None
 
-            network = read_simbench(source, options, report)
-        elif path.is_dir() or path.suffix.lower() in _TABLE_SUFFIXES:
-            return import_tables(path, options, track)
-        elif (found := _read_model(path, options, report, track)) is not None:
-            network = found
-        else:
-            return import_tables(path, options, track)
-        _refuse_table_options(options)
-        return convert(network, options, report, track)
+
+def _import(source: str, options: ImportOptions, track: Track) -> Outcome:
+    path, report = Path(source), Report()
+    network: Network | None = None
+    if not path.exists() and not path.suffix[1:].isalpha() and _SIMBENCH_CODE.fullmatch(source):
+        require("simbench", "pandapower")
+        from app.importers.pandapower.loading import read_simbench
+
+        (network,) = (read_simbench(code, options, report) for code in track([source], "Building"))
+    elif not (path.is_dir() or path.suffix.lower() in _TABLE_SUFFIXES):
+        network = _read_model(path, options, report, track)
+    if network is None:
+        return import_tables(path, options, track)
+    _refuse_table_options(options)
+    return convert(network, options, report, track)
 
 
 def _read_model(path: Path, options: ImportOptions, report: Report, track: Track) -> Network | None:
@@ -45,7 +54,10 @@ def _read_model(path: Path, options: ImportOptions, report: Report, track: Track
         raise RefusedError("the old .xls format is not read; save it as .xlsx or CSV")
     text = decode(path.read_bytes(), options.tables.encoding).text
     if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        return _read_json_model(text, path, options, report)
+        (network,) = (
+            _read_json_model(each, path, options, report) for each in track([text], "Reading")
+        )
+        return network
     if path.suffix.lower() == ".dss" or _SCRIPT_COMMAND.search(text):
         require("opendssdirect", "opendss")
         from app.importers.opendss import circuit

@@ -1,6 +1,7 @@
 """Where a feeder begins: its source, its rating and the line that stands for the transformer."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +86,9 @@ def build_head(network: Network, zone: Zone, equivalent: Equivalent, rating: flo
     name = " + ".join(each.name for each in zone.inlets)
     ampacity_a = _ampacity_a(zone.transformers, equivalent) if zone.transformers else None
     line = Branch(name, source_node, zone.head_bus, matrix, conductors, ampacity_a)
+    if isinstance(inlet, Supply):
+        supplied = "".join(each for each in conductors if each in inlet.phases + "n")
+        line = replace(line, conductors=supplied, impedance_ohm=line.on(supplied))
     return Head(source_node, line, earths)
 
 

@@ -216,7 +216,9 @@ def _solve(dataset: dict[str, Any], by_phase: bool) -> Solution | None:
         dataset[kind]["type"] = LoadGenType.const_power
     try:
         model = PowerGridModel(_grid_only(dataset), system_frequency=_HERTZ)
-        nodes = model.calculate_power_flow(symmetric=not by_phase, max_iterations=100)["node"]
+        # With a link in the grid, rounding keeps it from its own default of 1e-8.
+        precision = {"error_tolerance": 1e-6, "max_iterations": 100}
+        nodes = model.calculate_power_flow(symmetric=not by_phase, **precision)["node"]
     except PowerGridError:
         return None
     solved = list(zip(map(str, nodes["id"]), nodes["u"].tolist(), strict=True))

@@ -2,23 +2,21 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from app.engines.profile import Place, base_voltages_pu
-from app.importers.model import Network, Reference
+from app.importers.model import Reference
 from app.importers.report import RefusedError, Report, counted
 from app.network.faults import quoted
 from app.network.feeder import Feeder
 from app.network.fields import Load
+from app.network.kernels import Floats
 from app.network.state import Interval
 
 _AGREEMENT_PU = 0.0005
 _REFUSED_BEYOND_PU = 0.02
 
 
-def telling_steps(network: Network) -> list[int]:
+def telling_steps(total_kw: Floats) -> list[int]:
     """The first step, and those with the most and the least load."""
-    total_kw = sum((each.power_kva.real for each in network.devices), np.zeros(1))
     return sorted({0, int(total_kw.argmax()), int(total_kw.argmin())})
 
 

@@ -134,7 +134,10 @@ class Upstream:
         starts, ends, values = zip(*entries, strict=True)
         at = [self._row[bus] for bus in starts], [self._row[bus] for bus in ends]
         shape = len(self._row), len(self._row)
-        return splu(csc_array((np.array(values, np.complex128), at), shape=shape))
+        try:
+            return splu(csc_array((np.array(values, np.complex128), at), shape=shape))
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
 
 
 def _admittance_s(impedance_ohm: complex) -> complex:

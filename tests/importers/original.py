@@ -39,7 +39,7 @@ class Original:
 
 def power_grid_model_volts(file):
     model = PowerGridModel(json_deserialize(file.read_text()))
-    nodes = model.calculate_power_flow(symmetric=False)["node"]
+    nodes = model.calculate_power_flow(symmetric=False, error_tolerance=1e-6)["node"]
     return {
         (str(node["id"]), phase): volts
         for node in nodes

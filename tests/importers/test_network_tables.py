@@ -102,7 +102,7 @@ def test_a_source_in_doubt_must_be_named(folder):
         ({"lines": LINES.replace("ampacity", "ampcity")}, 'nearest known name is "ampacity_a"'),
         ({"lines": LINES.replace("0.1,", ",")}, "lines.csv: line 3: r_ohm is required"),
         ({"lines": LINES.replace("_ohm", "_ohm_per_km")}, "length_km is required"),
-        ({"more": LINES}, "one table of lines is expected, not 2"),
+        ({"more": LINES}, 'one table of lines is expected; found: "lines.csv", "more.csv"'),
         ({"connections": "nothing"}, "--connections"),
         ({"connections": CONNECTIONS.replace(",02", ",2")}, 'node of connections "Café"'),
         ({"connections": CONNECTIONS.replace("Café", "007")}, "line 3: duplicate connection"),

@@ -128,6 +128,7 @@ def test_the_transformer_and_the_source_become_the_first_line(script):
     assert found.feeder["nominal_phase_voltage_v"] == 230
     source_pu = found.state["intervals"][0]["source_voltage_pu"]
     assert source_pu == pytest.approx(1.02 * 416 / math.sqrt(3) / 230, abs=1e-6)
+    assert "1.0651 pu; later states must give source_voltage_pu" in str(found.report)
 
 
 def test_redirects_are_found_as_on_windows(script):
@@ -276,6 +277,13 @@ def test_no_transformer_needs_a_rating(script):
     assert "--rating-kva" in imported_all(master).refusals["elm"]
     assert "if it is in VA, write 250 kVA" in imported_all(master, rating_kva=250e3).refusals["elm"]
     assert assert_same_voltages(master, rating_kva=250).feeder["source"]["rating_kva"] == 250
+
+
+def test_a_single_phase_source(script):
+    text = """new circuit.elm bus1=lv.2 phases=1 basekv=0.24 r1=0.02 x1=0.05 r0=0.02 x0=0.05
+    new line.main bus1=lv.2 bus2=end.2 phases=1 r1=0.1 x1=0.03 r0=0.1 x0=0.03
+    new load.h1 bus1=end.2 phases=1 kv=0.23 kw=9"""
+    assert assert_same_voltages(script(text), rating_kva=50).feeder["lines"][0]["conductors"] == "b"
 
 
 def test_a_base_case_with_no_solution_is_checked_at_less_load(script):

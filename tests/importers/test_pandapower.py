@@ -158,6 +158,16 @@ def test_unequal_phases_and_a_load_with_no_type(net, saved, group):
 
 
 def test_refusals_name_their_cause(net, saved):
+    net.trafo["sn_mva"] = 0.0
+    with pytest.raises(RefusedError, match="a rating, voltage or impedance is zero"):
+        imported(saved(net))
+    net.trafo["sn_mva"] = math.nan
+    with pytest.raises(RefusedError, match='"tx" has no sn_mva'):
+        imported(saved(net))
+    net.trafo["sn_mva"], net.f_hz = 0.25, None
+    with pytest.raises(RefusedError, match="has no f_hz"):
+        imported(saved(net))
+    net.f_hz = 50
     pp.create_gen(net, 3, 0.01, name="diesel")
     pp.create_ward(net, 2, 0, 0, 0, 0, name="rest")
     with pytest.raises(RefusedError, match=r'hold their voltage: "diesel"\n.*ward.*"rest"'):
@@ -196,9 +206,10 @@ def test_a_simbench_grid_with_a_day_of_its_profiles(grid, monkeypatch):
     assert found.state["intervals"][noon]["start"] == "2030-06-21T12:00:00Z"
 
     row = net.profiles["load"].time.tolist().index("21.06.2016 12:00")
+    net.profiles = {kind: frame.iloc[row : row + 1] for kind, frame in net.profiles.items()}
     profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     for (table, column), frame in profiles.items():
         if not frame.empty:
-            net[table][column] = frame.iloc[row]
+            net[table][column] = frame.iloc[0]
     assert largest_gap_pu(found, volts_of(found, noon), pandapower_volts(net)) < 0.0005
     assert next(results_of(found, [noon])).status in ("ok", "base_violation")

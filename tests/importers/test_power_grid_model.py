@@ -63,6 +63,7 @@ def test_the_transformer_carries_over(saved, fields):
     file = saved(**fields)
     found = imported(file)
     assert found.feeder["source"]["rating_kva"] == 160
+    assert found.difference_pu < 1e-4
     assert largest_gap_pu(found, volts_of(found), power_grid_model_volts(file)) < 1e-4
 
 

@@ -68,6 +68,9 @@ SAVED_AS = {
         "Elm St, loads\nDate:,1 June\n,,\n" + text.replace("\n", "\n\n")
     ),
     "capitals": str.upper,
+    "a column of remarks": lambda text: text.replace("\n", ",Remarks\n"),
+    "a stray legacy byte": lambda text: b"Stra\xdfe\n" + text.encode(),
+    "units spelled apart": lambda text: text.replace("kW", "K W"),
     "ids kept as text": lambda text: text.replace(",0123,", ',="0123",'),
     "an offset": timed("2030-06-13 10:00+10:00", "2030-06-12 21:00:00.000-0330"),
     "day first": timed("13/06/2030 00:00Z", "13/6/30 0:30Z"),
@@ -204,6 +207,7 @@ def test_another_code_page_must_be_named():
         (LONG.replace("Zoë,4", "0123,4"), "line 5: .* has a row for this time already"),
         (LONG.replace("06-13", "02-30"), "line 2: .*day is out of range"),
         (LONG + "2030-06-13T00:50:00Z,Zoë,4,1", "unevenly spaced"),
+        ("time" + ",a" * 200_000 + "\n1" * 90, "more than 16,000,000 cells"),
         (LONG + "Total,,9,1", 'line 6: "Total" is not a date'),
         ("time,0123 kW\n2030-03-31 02:30,1", "clocks went forward"),
         ("time,0123 kW\n2030-10-27 02:30,1", "comes twice as the clocks go back"),

@@ -53,11 +53,12 @@ def add_elements(
         network.model = "unbalanced"
     if len(net.get("controller", ())):
         report.add("warning", "controllers are not run: taps and powers stay as they are saved")
+    hertz = Row(0, "the network", {"f_hz": net.f_hz}).number("f_hz")
     buses = _add_buses(net, network, report)
     opened = _add_switches(net, network, buses, report)
     for row in in_service(net, "line", report):
         if ("l", row.label) not in opened:
-            network.branches.append(_line(row, buses, net.f_hz, network, options, report))
+            network.branches.append(_line(row, buses, hertz, network, options, report))
     for row in in_service(net, "trafo", report):
         if ("t", row.label) not in opened:
             network.transformers.append(read_transformer(row, buses, report, obstacles))

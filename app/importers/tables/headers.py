@@ -16,6 +16,7 @@ def folded(header: str) -> str:
 
 def split_unit(header: str, units: Collection[str]) -> tuple[str, str | None]:
     """What stands before a closing unit, and that unit in lower case."""
+    header = re.sub(r"\b([kK]) (?=[wW]h?\W*$)", r"\1", header)
     match = re.search(r"(?:^|[\s_.:/(\[-])([A-Za-z]{1,5})\s?[)\]]?$", header)
     if not match or match[1].lower() not in units:
         return header, None

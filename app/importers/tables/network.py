@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from app.importers import self_check
 from app.importers.conversion import ImportedFeeder, Outcome, convert
 from app.importers.model import PHASES, Branch, Device, Network, Supply, from_sequences
 from app.importers.options import ImportOptions
@@ -34,25 +35,30 @@ def import_tables(path: Path, options: ImportOptions, track: Track) -> Outcome:
     """`path` is a folder, a workbook, or the lines with `connections.csv` beside them."""
     report, files = Report(), _files(path)
     network = Network(path.resolve().stem, options.model or "balanced")
-    with _table("connections", _is_connections, files, options.connections_table, options) as table:
-        if table is None:
-            raise RefusedError(
-                "there is no table of connections, with id and node in its header; "
-                "give its file with --connections"
-            )
-        unloaded = _add_connections(table, network, options, report)
     with _table("lines", _is_lines, files, None, options) as table:
         if table is None:
             raise RefusedError(
                 "this is no model that can be imported, and no table with from_node and to_node"
             )
+        # Which impedances are needed depends on the connections' phases.
+        unloaded = _read_connections(files, network, options, report)
         _add_lines(table, network, options, report)
     _add_supply(network, options, report)
     outcome = convert(network, options, report, track)
-    for imported in outcome.feeders:
+    for imported in track(outcome.feeders, "Reading the loads"):
         with _table("loads", _is_loads, files, options.state_table, options) as table:
             _settle_state(imported, table, network, unloaded, options)
+        if imported.state:
+            _solve_base_case(imported)
     return outcome
+
+
+def _solve_base_case(imported: ImportedFeeder) -> None:
+    """Tables have no tool to compare with, but wild voltages betray a wrong unit."""
+    feeder, intervals = validate(Feeder, imported.feeder), validate(State, imported.state).intervals
+    total_kw = np.array([sum(load.p_kw or 0 for load in each.loads.values()) for each in intervals])
+    chosen = {step: intervals[step] for step in self_check.telling_steps(total_kw)}
+    self_check.largest_difference_pu(feeder, chosen, None, imported.report)
 
 
 def _is_lines(cells: list[str]) -> bool:
@@ -91,7 +97,7 @@ def _table(
             found += [(name, table) for table in find_tables(raw, is_header, options.tables)]
         if len(found) > 1 or (chosen is not None and not found):
             places = named([f"{name} {table.title}".strip() for name, table in found])
-            raise RefusedError(f"one table of {noun} is expected, not {len(found)} {places}")
+            raise RefusedError(f"one table of {noun} is expected; found: {places or 'none'}")
         name, table = found[0] if found else (name, None)
         yield table
     except DocumentError as error:
@@ -110,6 +116,18 @@ def _required(table: Table, row: Row, record: dict[str, Any]) -> Callable[[str],
 def _note_encoding(table: Table, report: Report) -> None:
     if table.is_encoding_guessed:
         report.add("assumed", f"text that is not Unicode is {LEGACY_CODE_PAGE} (--encoding)")
+
+
+def _read_connections(
+    files: _Files, network: Network, options: ImportOptions, report: Report
+) -> list[str]:
+    with _table("connections", _is_connections, files, options.connections_table, options) as table:
+        if table is None:
+            raise RefusedError(
+                "there is no table of connections, with id and node in its header; "
+                "give its file with --connections"
+            )
+        return _add_connections(table, network, options, report)
 
 
 def _add_connections(

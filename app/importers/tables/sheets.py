@@ -17,6 +17,7 @@ from app.network.faults import DocumentError, Fault, UnreadableError, quoted
 
 _DELIMITERS = ",;\t|"
 _ROWS_ABOVE_HEADER_MAX = 50
+_CELLS_MAX = 16_000_000
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s*?[\r\n]', re.IGNORECASE)
 # How a spreadsheet is kept from dropping leading zeros.
 _TEXT_FORMULA = re.compile(r'="(.*)"', re.DOTALL)
@@ -82,6 +83,8 @@ def _under_header(title: str, rows: Iterator[Row], is_header: IsHeader) -> Table
         if any(row.cells[len(header) :]):
             detail = "there are more cells than the header has; quote any that hold the delimiter"
             raise table.error(row, detail)
+        if len(table.rows) * len(header) > _CELLS_MAX:
+            raise table.error(row, f"the table has more than {_CELLS_MAX:,} cells; split it")
         # Files joined end to end repeat their header.
         if row.cells != header:
             cells = row.cells[: len(header)] + [""] * (len(header) - len(row.cells))

@@ -27,6 +27,7 @@ _ACTIVE = {
     *("energy", "activeenergy", "value", "perror"),
 }
 _REACTIVE = {"q", "reactive", "reactivepower", "reactiveenergy"}
+_REMARKS = {"remark", "remarks", "comment", "comments", "note", "notes", "description"}
 _KNOWN = (
     *("time", "end", "duration_s", "connection", "p_kw", "q_kvar", "p_error_kw"),
     *("source_voltage_pu", "source_voltage_error_pu"),
@@ -97,7 +98,7 @@ def read_columns(table: Table, ids: Ids, options: TableOptions) -> Columns:
                 raise table.error(
                     None, f"two columns give the {role}; the second is {quoted(name)}"
                 )
-        elif name:
+        elif name and (name in ids or folded(name) not in _REMARKS):
             others.append(at)
     is_long = "connection" in columns.roles
     for at in others:
@@ -117,8 +118,8 @@ def _role(name: str) -> str | None:
 
 def _join_row_of_units(table: Table) -> None:
     """Some exports have the units on a second header row."""
-    units = [cell.strip("[]() ") for cell in table.rows[0].cells] if table.rows else []
-    if any(units) and all(unit.lower() in _KILO_PER_UNIT for unit in units if unit):
+    units = [cell.strip("[]() -") for cell in table.rows[0].cells] if table.rows else []
+    if table.rows and all(unit.lower() in _KILO_PER_UNIT for unit in units if unit):
         table.rows.pop(0)
         pairs = zip(table.header, units, strict=True)
         table.header = [f"{name} [{unit}]" if unit else name for name, unit in pairs]

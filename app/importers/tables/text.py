@@ -15,6 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SAMPLE_BYTES = 400
+_LEGACY = {
+    0xDC00 + byte: bytes([byte]).decode(LEGACY_CODE_PAGE, "replace") for byte in range(0x80, 0x100)
+}
 
 
 class Decoded(NamedTuple):
@@ -33,7 +36,8 @@ def decode(raw: bytes, encoding: str | None = None) -> Decoded:
         if known:
             at = f"byte {error.start}" if isinstance(error, UnicodeDecodeError) else "the text"
             raise UnreadableError([Fault("", f"{at} is not valid {known}")]) from None
-    return Decoded(raw.decode(LEGACY_CODE_PAGE, errors="replace"), is_guessed=True)
+    # Byte by byte, so that one pasted character does not garble a file that is UTF-8 otherwise.
+    return Decoded(raw.decode(errors="surrogateescape").translate(_LEGACY), is_guessed=True)
 
 
 def _unmarked_utf_16(raw: bytes) -> str | None:

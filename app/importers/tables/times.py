@@ -51,6 +51,8 @@ def _match(table: Table, row: Row, text: str) -> re.Match[str]:
     if match := _TIME.fullmatch(text.lower()):
         return match
     detail = f"{quoted(text)} is not a date and time, such as 2030-06-01T00:00:00Z"
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text):
+        detail += "; if it is a spreadsheet's day number, format the column as a date"
     raise table.error(row, detail)
 
 
