@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.certificate import Assessor
+from app.engines.certificate import Assessor, NoSafeAnswerError
 from app.engines.shrinking import Certified, safe_shares, shrink
 from app.engines.survey import Worst
 from app.network.kernels import Flags, Floats, Ints, kernel
@@ -43,9 +43,14 @@ class _Point(NamedTuple):
 def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Allocate) -> Certified:
     """Shares what room there is above certified envelopes, up to `bound_kw`."""
     held_by: Ints = np.full(bound_kw.shape, -1)
-    for _ in range(_PASSES_MAX):
+    for passes_made in range(_PASSES_MAX):
         proposal = _correct(assessor, floor, bound_kw, allocate)
-        floor = shrink(assessor, floor, proposal.envelopes_kw)
+        try:
+            floor = shrink(assessor, floor, proposal.envelopes_kw)
+        except NoSafeAnswerError:
+            if not passes_made:
+                raise
+            break
         newly_held = (floor.limited_by >= 0) & (held_by < 0)
         held_by = np.where(newly_held, floor.limited_by, held_by)
         if proposal.complete and not newly_held.any():

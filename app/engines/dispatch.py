@@ -97,7 +97,7 @@ def _verdict(
 
 
 def warm_up() -> None:
-    """Compiles every kernel, or loads it from the cache, so that no real interval waits for that."""
+    """Compiles every kernel, or loads it from the cache, so that no real interval has to wait."""
     line = {"from_node": "0", "to_node": "1", "r_ohm": 0.1, "x_ohm": 0.1, "ampacity_a": 50}
     interval = Interval.model_validate(
         {"start": "2030-01-01T00:00:00Z", "loads": {"1": {"p_kw": 1}}}

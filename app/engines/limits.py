@@ -13,6 +13,7 @@ from app.network.grid import Box, Grid
 from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 from app.network.power_flow import Circuit, magnitude, port_powers, probe_phasors, squared
 
+# The kinds of limit, voltages first.
 LOW_VOLTAGE, HIGH_VOLTAGE, LINE, HEAD = range(4)
 
 # A current limit answers for the flows within its sector; neighbours overlap to leave no gap.

@@ -68,7 +68,7 @@ def greedy(
     """Algorithm 1 over both directions at once: the largest solo value by voltage goes first."""
     remaining, spare_voltage = headroom.copy(), headroom.copy()
     for row, kind in enumerate(limits.kind):
-        if kind != LOW_VOLTAGE and kind != HIGH_VOLTAGE:
+        if kind > HIGH_VOLTAGE:
             spare_voltage[row] = np.inf
     granted_kw, solo_kw = np.zeros(len(bound_kw)), np.full(len(bound_kw), np.inf)
     fresh = np.zeros(len(bound_kw), np.bool_)

@@ -81,13 +81,18 @@ def screen(
     width_kw, middle = box.high - box.low, np.empty_like(flow.power)
     port_powers(circuit, width_kw, np.zeros(len(use)), flow.power)
     port_powers(circuit, (box.high + box.low) / 2, box.reactive_kvar, middle)
+    # A use with no direct effect on a voltage still shifts the loads that have one.
+    indirect = 0.0
+    for connection, impedance in enumerate(circuit.path_impedance):
+        shift_pu = impedance * width_kw[connection]
+        indirect = max(indirect, _REACTION_ALLOWANCE * shift_pu * swing[connection])
     for port in range(len(middle)):
         strain[port] *= magnitude(middle[port]) + flow.power[port].real / 2
         middle[port] = middle[port].conjugate() * circuit.port_no_load[port]
     for limit, kind in enumerate(limits.kind):
         probe, turn = limits.probe[limit], limits.heading[limit].conjugate()
         row, effects = circuit.transfer[probe], corners.effects[probe]
-        if kind == LOW_VOLTAGE or kind == HIGH_VOLTAGE:
+        if kind <= HIGH_VOLTAGE:
             corner, sign = corners.of_limit[limit], -1.0 if kind == LOW_VOLTAGE else 1.0
             source_pu = box.low[-1] if kind == LOW_VOLTAGE else box.high[-1]
             phasor = weighted_sum(row, currents[corner]) + circuit.probe_no_load[probe] * source_pu
@@ -96,7 +101,7 @@ def screen(
             gain, doubt = _other_corners(effects, is_high, back, turned[corner], width_kw, swing)
             likely[limit] = sign * size + gain
             phasors[limit] = phasor * turn * (abs(likely[limit]) / size)
-            bounds[limit] = likely[limit] + doubt
+            bounds[limit] = likely[limit] + doubt + indirect
         else:
             centre, reach = weighted_sum(row, middle) * turn, _current(effects, turn, width_kw)
             phasors[limit] = centre + reach.real
@@ -108,8 +113,8 @@ def screen(
 
 @kernel
 def _spread(circuit: Circuit, voltages: Phasors, count: int) -> tuple[Floats, Floats, Floats]:
-    """By connection, how its voltage stands against no load in each corner (real, imaginary) and
-    how far it moves; by port, how far a current strays from what it is at no load.
+    """By connection: its voltage against no load in each corner (real, imaginary), and the most
+    that it moves. By port: the share by which a current strays from what it is at no load.
     """
     turned, swing = np.zeros((len(voltages), 2, count)), np.zeros(count)
     strain = np.zeros(voltages.shape[1])
@@ -121,7 +126,7 @@ def _spread(circuit: Circuit, voltages: Phasors, count: int) -> tuple[Floats, Fl
             turned[corner, 1, connection] += relative.imag
             moved = magnitude(voltage - voltages[0, port])
             stray = magnitude(voltage - no_load) / magnitude(voltage)
-            swing[connection] = max(swing[connection], _SWING_ALLOWANCE * moved)
+            swing[connection] = max(swing[connection], _SWING_ALLOWANCE * max(moved, stray))
             strain[port] = max(strain[port], _SWING_ALLOWANCE * stray)
     return turned, swing, strain
 

@@ -127,7 +127,7 @@ class _Problem:
             extra_kw = max_min(
                 bound_kw,
                 weight,
-                # Backed off a little: the next step must start inside the limits that this one fills.
+                # A little less, so that the next step starts inside the limits that this fills.
                 lambda granted_kw, pace: model.highest_level(limits, granted_kw, pace) * (1 - 1e-6),
                 lambda granted_kw: self._solo_kw(side, granted_kw),
             )
@@ -160,7 +160,7 @@ class _Problem:
         return solo_kw
 
     def _at_corners(self, envelopes_kw: Floats) -> Worst:
-        """The import limits with everyone importing, and the export limits with everyone exporting."""
+        """The import limits with everyone importing, and the export limits with all exporting."""
         rows, box = self._case.rows, self._case.assessor.base_box.widened(envelopes_kw)
         circuit, values, phasors = rows.grid.circuit, [], []
         for side in _SIDES:

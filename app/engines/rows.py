@@ -33,7 +33,7 @@ class Screening(NamedTuple):
 
 
 class Tightest(NamedTuple):
-    """For each envelope: the row that stops it, and what that row lets it add (`FULL_KW` or more)."""
+    """For each envelope: the row that stops it, and what it may still add, at least `FULL_KW`."""
 
     row: Ints
     room_kw: Floats
@@ -127,7 +127,7 @@ class TreeRows:
         return Screening(bounds, bounds, phasors, loose) if solved else None
 
     def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
-        """A line's subtree starts on the limit's side, and everyone else high: that lowers voltages.
+        """A line's subtree starts on the limit's side, and the others high, to lower voltages.
 
         Behind a reactance, export can lower them too; then the others also start low and halfway.
         """

@@ -1,50 +1,40 @@
-"""Finds the worst use of a box for one limit at a time, by climbing its AC sensitivities."""
+"""Finds each chosen limit's worst use: the nearest peak, then others that flips may lead to."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.limits import HEAD, HIGH_VOLTAGE, Limits, steepest_direction
+from app.engines.climbing import GAIN_MIN, Climber, Target, adopt, climb
+from app.engines.limits import HIGH_VOLTAGE, Limits
 from app.network.grid import Box
 from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 from app.network.power_flow import (
     Circuit,
-    Flow,
     magnitude,
     new_flow,
-    sensitivities,
-    solve,
-    squared,
     transfer_row,
     voltage_drop,
     weighted_sum,
 )
 
-# In nominal voltages or ratings: a climb stops when the slope promises less than this.
-_GAIN_MIN = 2e-6
-_STEPS_MAX = 60
 # A use whose effect is nearly at right angles to the limit can change sides as voltages turn.
 # Groups of them, up to each of these cosines, are tried at their other end.
 _DOUBTFUL_COSINES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6)
-_FLIP_GAIN_ALLOWANCE = 2.5
+# A flip that shifts voltages by s pu can win back this times s of its own effect, and this times
+# s squared of everyone's, through the other flips that it sets off.
+_OWN_GAIN_ALLOWANCE = 2.5
+_KNOCK_ON_ALLOWANCE = 4.0
+_SIDEWAYS_ALLOWANCE = 1.25
 
 
-class _Climber(NamedTuple):
-    circuit: Circuit
-    box: Box
-    flow: Flow
-    # The use that `flow` solves, and the limit's slopes there.
-    solved_use: Floats
-    slopes: Phasors
+class _Moves(NamedTuple):
+    """The last group flipped at each cosine, which the next limit usually flips too."""
 
-
-class _Target(NamedTuple):
-    kind: int
-    heading: complex
-    sector_edge: complex
-    scale: float
-    no_load: complex
-    row: Phasors
+    kw: Floats
+    port_current: Phasors
+    # By connection.
+    shift_pu: Floats
 
 
 @kernel
@@ -57,13 +47,19 @@ def search(
     peaks than the nearest are looked for where they could pass the limit's `flip_above`.
     """
     size = len(box.low)
-    slopes = np.empty(size, np.complex128)
-    climber = _Climber(circuit, box, new_flow(circuit), np.full(size, np.nan), slopes)
+    slopes = np.empty((2, size))
+    climber = Climber(circuit, box, new_flow(circuit), np.full(size, np.nan), slopes)
+    groups = len(_DOUBTFUL_COSINES)
+    moves = _Moves(
+        np.full((groups, size), np.nan),
+        np.empty((groups, len(circuit.port_no_load)), np.complex128),
+        np.empty((groups, size)),
+    )
     values, phasors = np.empty(len(chosen)), np.empty(len(chosen), np.complex128)
     start, use, last_kind = np.full(size, np.nan), np.empty(size), -1
     for index, limit in enumerate(chosen):
         probe = limits.probe[limit]
-        target = _Target(
+        target = Target(
             limits.kind[limit],
             limits.heading[limit],
             limits.sector_edge[limit],
@@ -72,149 +68,105 @@ def search(
             transfer_row(circuit, probe),
         )
         # Voltages that start alike usually end alike, so the last one's peak is a better start.
-        if _adopt(start, uses[index]) or target.kind > HIGH_VOLTAGE or target.kind != last_kind:
-            _adopt(use, start)
+        if adopt(start, uses[index]) or target.kind > HIGH_VOLTAGE or target.kind != last_kind:
+            adopt(use, start)
         last_kind = target.kind
-        value, phasor = _climb(climber, target, use)
+        value, phasor = climb(climber, target, use, np.zeros(size))
         peak_slopes = slopes.copy()
         if flip_above[index] < np.inf:
             value, phasor = _flip(
-                climber, target, use, peak_slopes, value, phasor, flip_above[index]
+                climber, moves, target, use, peak_slopes, value, phasor, flip_above[index]
             )
         values[index], phasors[index] = value, phasor
-        for entry in range(size):
-            uses[index, entry] = peak_slopes[entry].real
+        adopt(uses[index], peak_slopes[0])
     return values, phasors
-
-
-@inner_kernel
-def _adopt(target: Floats, source: Floats) -> bool:
-    """Copies `source` into `target`; true if they differed."""
-    differed = False
-    for entry in range(len(source)):
-        differed |= target[entry] != source[entry]
-        target[entry] = source[entry]
-    return differed
-
-
-@kernel
-def _measure(climber: _Climber, target: _Target, use: Floats) -> tuple[float, complex]:
-    circuit, flow, slopes = climber.circuit, climber.flow, climber.slopes
-    if _adopt(climber.solved_use, use) and not solve(circuit, use, climber.box.reactive_kvar, flow):
-        climber.solved_use[0] = np.nan
-        slopes[:] = 0
-        return np.inf, 0j
-    source_pu = use[-1]
-    turn = target.heading.conjugate() * (source_pu if target.kind == HEAD else 1.0)
-    phasor = turn * (target.no_load * source_pu + weighted_sum(target.row, flow.current))
-    back = steepest_direction(target.kind, target.sector_edge, phasor).conjugate()
-    value = (phasor * back).real
-    sensitivities(circuit, flow, target.row, turn * back, slopes)
-    slopes[-1] += value / source_pu if target.kind == HEAD else (target.no_load * turn * back).real
-    return value, phasor
-
-
-@kernel
-def _climb(climber: _Climber, target: _Target, use: Floats) -> tuple[float, complex]:
-    """Moves each entry of `use` uphill, at first all the way, halving its step when it turns."""
-    low, high = climber.box.low, climber.box.high
-    step = np.zeros(len(use))
-    best, best_phasor, ceiling = -np.inf, 0j, np.inf
-    for _ in range(_STEPS_MAX):
-        value, phasor = _measure(climber, target, use)
-        if value > best:
-            best, best_phasor = value, phasor
-        gain = 0.0
-        for entry, slope in enumerate(climber.slopes):
-            gain += slope.real * ((high[entry] if slope.real > 0 else low[entry]) - use[entry])
-        if gain <= _GAIN_MIN * target.scale:
-            return best, best_phasor
-        ceiling = min(ceiling, value + gain)
-        for entry, slope in enumerate(climber.slopes):
-            if step[entry] == 0:
-                room = (high[entry] if slope.real > 0 else low[entry]) - use[entry]
-                step[entry] = np.sign(slope.real * room**2) * (high[entry] - low[entry])
-            elif step[entry] * slope.real < 0:
-                step[entry] *= -0.5
-            elif low[entry] < use[entry] < high[entry]:
-                step[entry] *= 1.2
-            use[entry] = min(max(use[entry] + step[entry], low[entry]), high[entry])
-    # Only a peak inside the box takes this long, and a tangent lies above such a peak.
-    if ceiling > best and best != 0:
-        return ceiling, best_phasor * (ceiling / best)
-    return best, best_phasor
 
 
 @kernel
 def _flip(
-    climber: _Climber,
-    target: _Target,
+    climber: Climber,
+    moves: _Moves,
+    target: Target,
     use: Floats,
-    slopes: Phasors,
+    slopes: Floats,
     value: float,
     phasor: complex,
     worth_above: float,
 ) -> tuple[float, complex]:
-    """Climbs again with doubtful connections at their other end, in groups and singly."""
+    """Climbs again with connections at their other end: the doubtful in groups, then singly."""
     low, high, circuit = climber.box.low, climber.box.high, climber.circuit
     count, groups = len(use) - 1, len(_DOUBTFUL_COSINES)
     move, trial = np.zeros(len(use)), np.empty_like(use)
-    attempt = group_size = 0
+    attempt, group_size, swing = 0, 0, 0.0
+    for entry in range(count):
+        swing += slopes[1, entry] * (high[entry] - low[entry])
     while attempt < groups + count and value < np.inf:
         entry, gain, needed = attempt - groups, 0.0, max(worth_above - value, 0.0)
         if entry < 0:
             size = _move_doubtful(climber.box, use, slopes, _DOUBTFUL_COSINES[attempt], move)
             if size > max(group_size, 1):
-                gain, group_size = _most_gain(climber, slopes, move), size
-        else:
-            moved = (low[entry] if slopes[entry].real > 0 else high[entry]) - use[entry]
-            gain = _gain(slopes[entry], moved, circuit.path_impedance[entry] * abs(moved))
+                if adopt(moves.kw[attempt], move):
+                    _work_out(climber, move, moves.port_current[attempt], moves.shift_pu[attempt])
+                across = magnitude(weighted_sum(target.row, moves.port_current[attempt]))
+                gain, group_size = _sideways_gain(across, value), size
+                for each in range(count):
+                    gain += _own_gain(slopes, each, move[each], moves.shift_pu[attempt, each])
+        elif high[entry] > low[entry]:
+            moved_kw = (low[entry] if slopes[0, entry] > 0 else high[entry]) - use[entry]
+            shift_pu = circuit.path_impedance[entry] * abs(moved_kw)
+            gain = _own_gain(slopes, entry, moved_kw, shift_pu)
+            gain += _KNOCK_ON_ALLOWANCE * shift_pu**2 * swing
+            gain += _sideways_gain(slopes[1, entry] * moved_kw, value)
             if gain > needed:
                 move[:] = 0
-                move[entry] = moved
+                move[entry] = moved_kw
         attempt += 1
         if gain > needed:
-            for entry in range(len(use)):
-                trial[entry] = use[entry] + move[entry]
-            other, other_phasor = _climb(climber, target, trial)
-            if other > value + _GAIN_MIN * target.scale:
-                value, phasor, attempt, group_size = other, other_phasor, 0, 0
-                for entry in range(len(use)):
-                    use[entry], slopes[entry] = trial[entry], climber.slopes[entry]
+            for each in range(len(use)):
+                trial[each] = use[each] + move[each]
+            # Held at first, or they would go back before the others had answered their move.
+            if climb(climber, target, trial, move)[0] > value + GAIN_MIN * target.scale:
+                value, phasor = climb(climber, target, trial, np.zeros(len(use)))
+                attempt = group_size = 0
+                adopt(use, trial)
+                adopt(slopes[0], climber.slopes[0])
+                adopt(slopes[1], climber.slopes[1])
     return value, phasor
 
 
 @inner_kernel
-def _move_doubtful(box: Box, use: Floats, slopes: Phasors, cosine: float, move: Floats) -> int:
+def _move_doubtful(box: Box, use: Floats, slopes: Floats, cosine: float, move: Floats) -> int:
     """Sets `move` to take each doubtful connection to its other end, and counts them."""
     moved = 0
     for entry in range(len(use) - 1):
-        slope, move[entry] = slopes[entry], 0.0
-        if slope.real**2 < cosine**2 * squared(slope):
-            move[entry] = (box.low[entry] if slope.real > 0 else box.high[entry]) - use[entry]
+        slope, move[entry] = slopes[0, entry], 0.0
+        if abs(slope) < cosine * slopes[1, entry]:
+            move[entry] = (box.low[entry] if slope > 0 else box.high[entry]) - use[entry]
             moved += move[entry] != 0
     return moved
 
 
 @inner_kernel
-def _gain(slope: complex, moved_kw: float, shift_pu: float) -> float:
+def _own_gain(slopes: Floats, entry: int, moved_kw: float, shift_pu: float) -> float:
     """What a move loses along its slope, plus the most that its shift of voltage gives back."""
-    return (
-        slope.real * moved_kw + _FLIP_GAIN_ALLOWANCE * magnitude(slope) * abs(moved_kw) * shift_pu
-    )
+    given_back = _OWN_GAIN_ALLOWANCE * slopes[1, entry] * abs(moved_kw) * shift_pu
+    return float(slopes[0, entry] * moved_kw + given_back)
+
+
+@inner_kernel
+def _sideways_gain(across: float, value: float) -> float:
+    """What a magnitude gains from a move at right angles to it. A low voltage gains nothing."""
+    return 0.0 if value < 0 else math.sqrt(value**2 + (_SIDEWAYS_ALLOWANCE * across) ** 2) - value
 
 
 @kernel
-def _most_gain(climber: _Climber, slopes: Phasors, move: Floats) -> float:
-    circuit, shift = climber.circuit, climber.flow.scratch
-    current = np.zeros(len(shift), np.complex128)
+def _work_out(climber: Climber, move: Floats, current: Phasors, shift_pu: Floats) -> None:
+    """Fills in a move's port currents, and how far they shift each connection's voltage."""
+    circuit, drop = climber.circuit, climber.flow.scratch
+    current[:], shift_pu[:] = 0, 0
     for tap, port in enumerate(circuit.tap_port):
         moved_kw = move[circuit.tap_connection[tap]] * circuit.tap_share[tap]
         current[port] += moved_kw * circuit.port_no_load[port]
-    voltage_drop(circuit, current, shift)
-    gain = 0.0
+    voltage_drop(circuit, current, drop)
     for tap, connection in enumerate(circuit.tap_connection):
-        if move[connection] != 0:
-            moved_kw = move[connection] * circuit.tap_share[tap]
-            gain += _gain(slopes[connection], moved_kw, magnitude(shift[circuit.tap_port[tap]]))
-    return gain
+        shift_pu[connection] += circuit.tap_share[tap] * magnitude(drop[circuit.tap_port[tap]])

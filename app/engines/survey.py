@@ -54,7 +54,7 @@ class Surveyor:
         return None if np.isinf(worst.values).any() else worst
 
     def survey(self, box: Box, near: Floats) -> Worst | None:
-        """Fit to certify by: each value is searched, or is a bound. None if a use has no solution."""
+        """Fit to certify by: each value is searched or is a bound. None if a use is unsolvable."""
         screening = self._rows.screen(box)
         if screening is None:
             return None

@@ -16,7 +16,8 @@ from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel, vec
 _VOLTAGE_TOLERANCE_PU = 1e-8
 # Sensitivities only choose a direction, so they need far fewer digits than voltages.
 _SENSITIVITY_TOLERANCE = 1e-3
-_ITERATIONS_MAX = 200
+# Convergence slows near voltage collapse, so this also keeps envelopes a margin away from that.
+_ITERATIONS_MAX = 80
 
 
 class Circuit(NamedTuple):
@@ -171,11 +172,10 @@ def transfer_row(circuit: Circuit, probe: int) -> Phasors:
 
 
 @kernel
-def sensitivities(circuit: Circuit, flow: Flow, row: Phasors, turn: complex, out: Phasors) -> None:
-    """The real parts of `out` are the derivatives of Re(turn * row . current) by each use entry.
+def sensitivities(circuit: Circuit, flow: Flow, row: Phasors, turn: complex, out: Floats) -> None:
+    """The adjoint of `solve`. `out[0]` is the slope of Re(turn * row . current) by each use entry.
 
-    This is the adjoint of `solve`. An entry's magnitude is what the derivative could reach if the
-    voltage at that connection turned.
+    `out[1]` is each slope's reach: what it could become if the connection's voltages turned.
     """
     ports = len(row)
     adjoint, feedback = np.empty_like(row), np.empty_like(row)
@@ -199,6 +199,7 @@ def sensitivities(circuit: Circuit, flow: Flow, row: Phasors, turn: complex, out
     out[:] = 0
     for tap, port in enumerate(circuit.tap_port):
         voltage = flow.voltage[port]
-        scale = circuit.tap_share[tap] / squared(voltage)
-        out[circuit.tap_connection[tap]] += adjoint[port] * voltage * scale
-    out[-1] = -weighted_sum(feedback, circuit.port_no_load).real
+        effect = adjoint[port] * voltage * (circuit.tap_share[tap] / squared(voltage))
+        out[0, circuit.tap_connection[tap]] += effect.real
+        out[1, circuit.tap_connection[tap]] += magnitude(effect)
+    out[0, -1] = -weighted_sum(feedback, circuit.port_no_load).real

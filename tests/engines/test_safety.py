@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.engines.computing import causes, compute, feeder_of, interval_of, line, shared_case, side
-from tests.oracles.feeders import balanced_feeder, unbalanced_feeder
+from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder
 from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import (
     VOLTAGE_TOLERANCE_PU,
@@ -42,7 +42,10 @@ def check_every_corner(feeder, interval, **calculation):
         * VOLTAGE_TOLERANCE_PU
     )
     assert certificate["voltage_min_pu"] == pytest.approx(feeder["voltage_min_pu"] - low, abs=2e-4)
-    assert certificate["voltage_max_pu"] > 1.1 + high - VOLTAGE_TOLERANCE_PU
+    assert (
+        certificate["voltage_max_pu"]
+        > feeder.get("voltage_max_pu", 1.1) + high - VOLTAGE_TOLERANCE_PU
+    )
 
 
 @pytest.mark.parametrize("make", [balanced_feeder, unbalanced_feeder])
@@ -71,6 +74,23 @@ def test_overloaded_feeders_are_never_made_worse(make):
         for load in interval["loads"].values():
             load["p_kw"] *= 3
         check_every_corner(feeder, interval, policy="equal" if seed % 2 else "max_total")
+
+
+@pytest.mark.parametrize(
+    ("seed", "policy"),
+    [
+        (351, "equal"),
+        (4542, "equal"),
+        (12273, "equal"),
+        (13481, "equal"),
+        (15307, "equal"),
+        (16910, "equal"),
+        (17262, "max_total"),
+        (17624, "equal"),
+    ],
+)
+def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
+    check_every_corner(*harsh_feeder(unbalanced_feeder, seed), policy=policy)
 
 
 def test_an_exporting_cable_holds_while_the_other_lateral_imports():

@@ -70,14 +70,14 @@ def test_sensitivities_are_the_slopes_that_opendss_shows(make):
         feeder, interval = make(seed)
         grid, use, flow, phasors = solved(feeder, interval, {})
         last = max(index for index, probe in enumerate(grid.probes) if probe.kind == "voltage")
-        slopes, turn = np.empty(len(use), complex), phasors[last].conj() / abs(phasors[last])
+        slopes, turn = np.empty((2, len(use))), phasors[last].conj() / abs(phasors[last])
         sensitivities(grid.circuit, flow, transfer_row(grid.circuit, last), turn, slopes)
         circuit, where = (
             Circuit(feeder, interval),
             (grid.probes[last].element, grid.probes[last].phase or "a"),
         )
-        for connection, slope in zip(grid.connections, slopes, strict=False):
+        for connection, slope in zip(grid.connections, slopes[0], strict=False):
             less, more = (
                 circuit.solve({connection.id: kw}).voltages_pu[where] for kw in (-0.1, 0.1)
             )
-            assert slope.real == pytest.approx((more - less) / 0.2, rel=2e-3, abs=1e-6)
+            assert slope == pytest.approx((more - less) / 0.2, rel=2e-3, abs=1e-6)

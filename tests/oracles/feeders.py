@@ -167,3 +167,28 @@ def unbalanced_feeder(seed, connections=6, wiring=None):
             {"node": node, "r_ohm": rng.uniform(0.5, 10)} for node in neutrals if rng.random() < 0.6
         ]
     return _finish(rng, feeder, size_kw)
+
+
+def harsh_feeder(make, seed):
+    """Often with no bounds, a wide band or heavy loads, so that single uses turn the voltages far."""
+    rng = random.Random(seed)
+    feeder, interval = make(seed, rng.choice([2, 3, 5, 8, 10]))
+    if rng.random() < 0.5:
+        for connection in feeder["connections"]:
+            connection.pop("import_max_kw", None)
+            connection.pop("export_max_kw", None)
+    if rng.random() < 0.5:
+        feeder["source"]["rating_kva"] *= 5
+    if rng.random() < 0.4:
+        for line in feeder["lines"]:
+            line.pop("ampacity_a", None)
+    if rng.random() < 0.15:
+        feeder |= {"voltage_min_pu": 0.85, "voltage_max_pu": 1.15}
+    if rng.random() < 0.25:
+        factor = rng.choice([-3, 2, 3])
+        for load in interval["loads"].values():
+            load["p_kw"] *= factor
+    if rng.random() < 0.2:
+        for load in interval["loads"].values():
+            load["q_kvar"] *= rng.choice([-6, 6])
+    return feeder, interval

@@ -6,10 +6,10 @@ from functools import cache
 
 @cache
 def ieee_european_lv():
-    """The IEEE European LV test feeder at 09:26. Bounds, band and source voltage are assumed."""
+    """The IEEE European LV test feeder in the last minute of its day. Bounds, band and source voltage are assumed."""
     from pandapower.networks import ieee_european_lv_asymmetric
 
-    net = ieee_european_lv_asymmetric("on_peak_566")
+    net = ieee_european_lv_asymmetric("off_peak_1440")
     transformer = net.trafo.iloc[0]
     percent_ohm = transformer.vn_lv_kv**2 / transformer.sn_mva / 100
     r_ohm = float(transformer.vkr_percent * percent_ohm)
@@ -41,7 +41,7 @@ def ieee_european_lv():
         "lines": lines,
         "connections": connections,
     }
-    return feeder, {"start": "2030-06-01T09:26:00Z", "source_voltage_pu": 1.03, "loads": loads}
+    return feeder, {"start": "2030-06-01T23:59:00Z", "source_voltage_pu": 1.03, "loads": loads}
 
 
 def belgian_look_alike(rating_kva):
