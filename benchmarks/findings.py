@@ -2,10 +2,12 @@
 
 from statistics import median
 
+from app.importers.formats import import_model
+from app.importers.options import ImportOptions
 from tests.engines.computing import causes, compute, compute_all
 from tests.oracles.algorithm_1 import dense_algorithm_1
 from tests.oracles.feeders import paper_tree
-from tests.oracles.grids import ieee_european_lv, simbench_day
+from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import VOLTAGE_TOLERANCE_PU, Circuit, Uses, common_limits_kw
 
 TREES, NODES = 200, 20
@@ -33,7 +35,8 @@ def on_random_trees():
     )
     yield (
         "Linear import envelopes are unsafe, because the model has no losses.",
-        f"In OpenDSS, raw LACE's imports break a limit on {unsafe} of the {len(importing)} random trees that limit them.",
+        f"In OpenDSS, raw LACE's imports break a limit on {unsafe} "
+        f"of the {len(importing)} random trees that limit them.",
     )
     wasted = [
         1 - lp[at]["export_total_kw"] / nlp[at]["export_total_kw"]
@@ -41,7 +44,8 @@ def on_random_trees():
     ]
     yield (
         "Linear export envelopes waste capacity.",
-        f"Raw LP is a median {median(wasted):.1%} below NLP on the {len(wasted)} random trees that limit export.",
+        f"Raw LP is a median {median(wasted):.1%} below NLP on the "
+        f"{len(wasted)} random trees that limit export.",
     )
     short = [
         max(1 - own[total] / best[total] for total in TOTALS.values())
@@ -49,7 +53,8 @@ def on_random_trees():
     ]
     yield (
         "With envelope bounds, LACE is not always the LP optimum.",
-        f"It is more than 1% short, in one direction or both, on {sum(each > 0.01 for each in short)} of {TREES} random trees, and {max(short):.1%} at worst.",
+        f"It is more than 1% short, in one direction or both, on "
+        f"{sum(each > 0.01 for each in short)} of {TREES} random trees, and {max(short):.1%} at worst.",
     )
 
 
@@ -66,15 +71,21 @@ def early_stop():
         for tree in trees
     ]
     return (
-        "Algorithm 1 stops when any one limit runs out. Gridlace goes on until nobody can take more.",
-        f"That releases over 1% more on {sum(gain > 0.01 for gain in gains)} of the {len(trees)} random trees with several lines from the source, and {max(gains):.0%} at most.",
+        "Algorithm 1 stops when any one limit runs out. "
+        "Gridlace goes on until nobody can take more.",
+        f"That releases over 1% more on {sum(gain > 0.01 for gain in gains)} of the "
+        f"{len(trees)} random trees with several lines from the source, "
+        f"and {max(gains):.0%} at most.",
     )
 
 
 def starvation():
     shares = []
     for code in ("1-LV-rural2--0-sw", "1-LV-semiurb4--0-sw"):
-        results = compute_all(*simbench_day(code))
+        (imported,) = import_model(code, ImportOptions()).feeders
+        for connection in imported.feeder["connections"]:
+            connection |= {"import_max_kw": 23, "export_max_kw": 33}
+        results = compute_all(imported.feeder, imported.state["intervals"], policy="max_total")
         zeros = sum(each["import_zero_count"] + each["export_zero_count"] for each in results)
         shares.append(
             f"{zeros / (2 * len(results) * len(results[0]['envelopes'])):.0%} on SimBench {code}"
@@ -99,8 +110,10 @@ def everyone_at_the_limit():
         outside_pu.append(uses.worst(uses.by_phase())[:voltages].max() * VOLTAGE_TOLERANCE_PU)
     return (
         "Everyone at their limit is not the worst case.",
-        f"On the IEEE European LV feeder, {import_kw:.1f} kW of import and {export_kw:.1f} kW of export are safe when all use them. "
-        f"OpenDSS finds {outside_pu[0]:.3f} pu outside the band when only some phases export, and {outside_pu[1]:.3f} pu when the others import.",
+        f"On the IEEE European LV feeder, {import_kw:.1f} kW of import and "
+        f"{export_kw:.1f} kW of export are safe when all use them. "
+        f"OpenDSS finds {outside_pu[0]:.3f} pu outside the band when only some phases export, "
+        f"and {outside_pu[1]:.3f} pu when the others import.",
     )
 
 

@@ -37,7 +37,8 @@ def three_node_table(rating_kva):
             compute(*three_node(rating_kva), engine=engine, safety=s) for s in ("none", "ac")
         )
         worst = raw["certificate"]
-        under_ac = f"{worst['voltage_min_pu']:.3f} to {worst['voltage_max_pu']:.3f} pu, {worst['head_kva']:.2f} kVA"
+        voltages = f"{worst['voltage_min_pu']:.3f} to {worst['voltage_max_pu']:.3f} pu"
+        under_ac = f"{voltages}, {worst['head_kva']:.2f} kVA"
         verdict = under_ac if worst["safe"] else f"{under_ac}: **unsafe**"
         rows.append(
             [engine.upper(), PRINTED_KW[rating_kva][engine], pairs(raw), verdict, pairs(certified)]

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -38,7 +39,7 @@ def is_gone(pid):
 
 @pytest.fixture
 def ipopt_that(tmp_path, monkeypatch):
-    """Puts an `ipopt` on the PATH that misbehaves on its first problem, and is Pounce after that."""
+    """Puts an `ipopt` on the PATH that misbehaves on its first problem, and then is Pounce."""
 
     def install(misbehaviour):
         script = tmp_path / "ipopt"
@@ -46,8 +47,8 @@ def ipopt_that(tmp_path, monkeypatch):
             f"""#!/bin/sh
 case "$1" in -v|--version) echo "Ipopt 3.14.0 (Linux), ASL(20190605)"; exit;; esac
 if [ ! -e "{tmp_path}/pid" ]; then echo $$ > "{tmp_path}/pid"; {misbehaviour}; fi
-exec "{os.path.dirname(sys.executable)}/pounce" "$@"
-"""  # noqa: PTH120
+exec "{Path(sys.executable).parent}/pounce" "$@"
+"""
         )
         script.chmod(0o755)
         monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")

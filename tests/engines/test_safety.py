@@ -128,7 +128,7 @@ def test_a_series_capacitor_is_safe():
 
 
 def worst_found(uses, random_uses):
-    """Each limit's worst over random uses, then by climbing on the tightest voltage of each phase and side."""
+    """Each limit's worst over random uses, then by climbing on each phase's tightest voltages."""
     tried = [*uses.by_phase(), *uses.at_random(random_uses)]
     excess, start = np.full(len(uses.excess(tried[0])), -np.inf), 0
     for index, shares in enumerate(tried):

@@ -26,7 +26,7 @@ def solved(feeder, interval, added_kw):
 
 
 def largest_error(feeder, interval, use_kw):
-    """Of every voltage that we watch, and of the extreme voltages and loadings over all there are."""
+    """Of the voltages that we watch. Checks the highest loadings on the way."""
     rng = np.random.default_rng(0)
     added_kw = {each["id"]: rng.uniform(-use_kw, use_kw) for each in feeder["connections"]}
     theirs = Circuit(feeder, interval).solve(added_kw)

@@ -170,7 +170,7 @@ def unbalanced_feeder(seed, connections=6, wiring=None):
 
 
 def harsh_feeder(make, seed):
-    """Often with no bounds, a wide band or heavy loads, so that single uses turn the voltages far."""
+    """Often with no bounds, a wide band or heavy loads, so that one use turns voltages far."""
     rng = random.Random(seed)
     feeder, interval = make(seed, rng.choice([2, 3, 5, 8, 10]))
     if rng.random() < 0.5:

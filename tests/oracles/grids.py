@@ -6,7 +6,7 @@ from functools import cache
 
 @cache
 def ieee_european_lv():
-    """The IEEE European LV test feeder in the last minute of its day. Bounds, band and source voltage are assumed."""
+    """In the last minute of its day. The bounds, band and source voltage are assumed."""
     from pandapower.networks import ieee_european_lv_asymmetric
 
     net = ieee_european_lv_asymmetric("off_peak_1440")

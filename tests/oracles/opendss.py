@@ -168,6 +168,7 @@ class Circuit:
             (line["r_ohm"], line["x_ohm"]) if line["r_ohm"] or line["x_ohm"] else (_LINK_OHM, 0)
         )
         r0, x0 = line.get("r0_ohm", r1), line.get("x0_ohm", x1)
+        r0 = r0 if r0 or x0 else _LINK_OHM
         return command + f"r1={r1!r} x1={x1!r} r0={r0!r} x0={x0!r} c1=0 c0=0"
 
     def _earth(self, index, earth):

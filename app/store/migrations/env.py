@@ -4,6 +4,7 @@ from alembic import context
 from sqlalchemy import Connection
 
 from app.settings import SetupError, read_settings
+from app.store import insight_tables  # noqa: F401  (adds its tables to the metadata)
 from app.store.database import conninfo_of, open_engine
 from app.store.schema import is_ours
 from app.store.tables import metadata
