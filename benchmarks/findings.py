@@ -54,7 +54,8 @@ def on_random_trees():
     yield (
         "With envelope bounds, LACE is not always the LP optimum.",
         f"It is more than 1% short, in one direction or both, on "
-        f"{sum(each > 0.01 for each in short)} of {TREES} random trees, and {max(short):.1%} at worst.",
+        f"{sum(each > 0.01 for each in short)} of {TREES} random trees, "
+        f"and {max(short):.1%} at worst.",
     )
 
 

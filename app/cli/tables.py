@@ -34,9 +34,8 @@ def print_table(alignments: str, rows: Sequence[Sequence[str]]) -> None:
 
 def print_result(result: IntervalResult) -> None:
     start = result.start.isoformat().replace("+00:00", "Z")
-    print(
-        f"{start} for {result.duration_s} s: {result.status} ({result.engine or 'no engine'}, {result.policy})"
-    )
+    engine = result.engine or "no engine"
+    print(f"{start} for {result.duration_s} s: {result.status} ({engine}, {result.policy})")
     print(_certificate(result.certificate))
     for fallback in result.fallbacks:
         print(f"{fallback.engine} did not answer: {fallback.reason}")
