@@ -1,6 +1,5 @@
 """From a network to a checked feeder and state for each of its low-voltage zones."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +10,7 @@ from app.importers.model import Device, Network
 from app.importers.options import ImportOptions
 from app.importers.report import RefusedError, Report, Track, counted
 from app.importers.upstream import Equivalent, Upstream
+from app.importers.voltage_band import voltage_fields
 from app.importers.zones import LOW_VOLTAGE_MAX_V, Zone, feeder_zones, live_zones
 from app.network.checks import check_feeder, check_state
 from app.network.faults import DocumentError
@@ -19,8 +19,6 @@ from app.network.kernels import Floats, Phasors
 from app.network.reading import validate
 from app.network.state import Interval, State
 
-# A load rated further than this from its supply has a careless kV, such as a default.
-_PLAUSIBLE_VOLTAGE_SHARE = 0.12
 _SOURCE_ERROR_MAX_PU = 0.2
 _FAULTS_MAX = 10
 # A tenth of what the certificate tolerates.
@@ -133,49 +131,12 @@ class _Builder:
         terms = options.connection_terms
         return {
             "model": network.model,
-            **self._voltage_fields(),
+            **voltage_fields(network, zone, options, report),
             "source": {"node": top.source_node, "rating_kva": round(rating_kva, 6)},
             "lines": lines.line_documents(branches, network.model),
             **({"earths": earths} if earths else {}),
             "connections": [connections.connection_document(each, terms) for each in meters],
         }
-
-    def _voltage_fields(self) -> dict[str, float]:
-        options, bands = self._options, self._network.voltage_bands_pu
-        nominal_v = round(options.nominal_voltage_v or self._nominal_voltage_v(), 4)
-        own = [bands[bus] for bus in self._zone.buses if bus in bands]
-        # The model's limits are in volts, whatever they are now measured against.
-        scale = self._nominal_voltage_v() / nominal_v
-        low_pu = round(max(low for low, _ in own) * scale, 6) if own else 0.9
-        high_pu = round(min(high for _, high in own) * scale, 6) if own else 1.1
-        low_pu, high_pu = options.voltage_min_pu or low_pu, options.voltage_max_pu or high_pu
-        band = (
-            f"voltage band {low_pu:g} to {high_pu:g} pu of {nominal_v:.1f} V, so "
-            f"{low_pu * nominal_v:.1f} to {high_pu * nominal_v:.1f} V"
-        )
-        if own or (options.voltage_min_pu and options.voltage_max_pu):
-            self._report.add("kept", band)
-        else:
-            flags = "--nominal-voltage-v, --voltage-min-pu, --voltage-max-pu"
-            self._report.add("assumed", f"{band} ({flags})")
-        return {
-            "nominal_phase_voltage_v": nominal_v,
-            "voltage_min_pu": low_pu,
-            "voltage_max_pu": high_pu,
-        }
-
-    def _nominal_voltage_v(self) -> float:
-        """The buses' rating, else the loads': a 250 V winding usually serves 230 V customers."""
-        zone = self._zone
-        if zone.head_bus in self._network.rated_voltage_v:
-            return self._network.rated_voltage_v[zone.head_bus]
-        ratings_v = Counter(
-            each.rated_voltage_v
-            for each in zone.devices
-            if each.rated_voltage_v
-            and abs(each.rated_voltage_v / zone.rated_voltage_v - 1) < _PLAUSIBLE_VOLTAGE_SHARE
-        )
-        return ratings_v.most_common(1)[0][0] if ratings_v else zone.rated_voltage_v
 
     def _check(self, feeder: Feeder, meters: list[Device], source_pu: Floats) -> float | None:
         if not 0.5 <= source_pu.min() <= source_pu.max() <= 1.5:

@@ -110,6 +110,7 @@ def test_ratings_limits_and_names_carry_over(net, saved):
     assert (found.feeder["voltage_min_pu"], found.feeder["voltage_max_pu"]) == (0.95, 1.06)
     assert found.feeder["connections"][1] == {"id": "load 1", "node": "end", "export_max_kw": 5}
     assert loads_of(found) == pytest.approx({"load 0": 30 + 10j, "load 1": -30 + 5j})
+    assert 'replace them: "mid"' in str(found.report)
     assert "a tap of +2.5% is ignored" in str(found.report)
 
 
