@@ -95,10 +95,7 @@ async def _pieces(
 ) -> list[tuple[Any, Served]]:
     """Up to `limit` rows, each beside every one of its pieces; it has at least one."""
     parameters = vars(selection) | position | sql.scope_of(key) | {"key_id": key.id, "limit": limit}
-    given, is_poll = sql.given_in(parameters), key.role == "gateway" and selection.as_of is None
-    rows = await reader.rows(statement(given, with_overrides=not is_poll), parameters)
-    if is_poll and any(row.overlooked for row in rows):
-        rows = await reader.rows(statement(given, with_overrides=True), parameters)
+    rows = await _rows(reader, key, parameters)
     if not rows:
         raise RevokedKeyError
     return [
@@ -108,3 +105,13 @@ async def _pieces(
         for piece in capped(Served._make(row[:-2]))
         if piece.is_envelope and piece.ends_at > selection.start and piece.starts_at < selection.end
     ]
+
+
+async def _rows(reader: Reader, key: Key, parameters: dict[str, Any]) -> list[Any]:
+    given = sql.given_in(parameters)
+    if key.role == "gateway" and "as_of" not in given and key.feeder not in reader.overridden:
+        rows = await reader.rows(statement(given, with_overrides=False), parameters)
+        if not any(row.overlooked for row in rows):
+            return rows
+        reader.overridden[key.feeder] = True
+    return await reader.rows(statement(given, with_overrides=True), parameters)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any, Self
 
 import psycopg
+from cachetools import TTLCache
 from psycopg.rows import namedtuple_row
 from psycopg_pool import AsyncConnectionPool, PoolTimeout
 
@@ -22,6 +23,8 @@ SET jit = off
 
 class Reader:
     def __init__(self, conninfo: str) -> None:
+        # Feeders on which a poll has lately met an override: a hint, which spares a round trip.
+        self.overridden: TTLCache[str | None, bool] = TTLCache(100_000, ttl=300)
         self._pool = AsyncConnectionPool(
             conninfo,
             kwargs={

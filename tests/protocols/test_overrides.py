@@ -197,5 +197,6 @@ def test_every_minute_has_the_lowest_limit_at_any_page_size(service, seed):
     for minute in range(0, 120, 7):
         spanning = [i for i in items for start, end, *_ in limits([i]) if start <= minute < end]
         assert sorted(http.envelopes(at=at(minute)), key=str) == sorted(spanning, key=str)
+        service.app.state.backend.reader.overridden.clear()
         own = [item for item in spanning if item["connection"] == "alice"]
         assert limits(gateway.envelopes(at=at(minute))) == limits(own)
