@@ -82,6 +82,7 @@ def _account_for_charging(network: Network, zone: Zone, report: Report) -> None:
             charging_s[bus] = charging_s.get(bus, 0) + branch.charging_s * len(branch.phases) / 2
             phases[bus] = phases.get(bus, set()) | set(branch.phases)
     for bus, admittance_s in charging_s.items():
+        admittance_s += 3 * network.stub_charging_s.pop(bus, 0)
         power_kva = admittance_s.conjugate() * zone.rated_voltage_v**2 / 1000
         network.add_fixed_load(f"charging at {bus}", bus, power_kva, "".join(sorted(phases[bus])))
         zone.devices.append(network.devices[-1])

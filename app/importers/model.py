@@ -122,6 +122,8 @@ class Network:
     devices: list[Device] = field(default_factory=list)
     # From a bus's neutral to earth.
     earths: dict[str, complex] = field(default_factory=dict)
+    # By bus, the capacitance of lines that are open at their far end.
+    stub_charging_s: dict[str, complex] = field(default_factory=dict)
     # By bus, where the format has them.
     rated_voltage_v: dict[str, float] = field(default_factory=dict)
     voltage_bands_pu: dict[str, tuple[float, float]] = field(default_factory=dict)

@@ -38,7 +38,7 @@ class Upstream:
     """The sequence networks of all live zones, solved for every interval."""
 
     def __init__(self, network: Network, zones: list[Zone]) -> None:
-        self._zones = zones
+        self._zones, self._stub_charging_s = zones, network.stub_charging_s
         buses = [bus for zone in zones for bus in zone.buses]
         self._row = {bus: row for row, bus in enumerate(buses)}
         self._positive = self._factorised(self._positive_entries())
@@ -104,6 +104,8 @@ class Upstream:
                 yield from _series(branch.from_bus, branch.to_bus, impedance_ohm)
                 for bus in (branch.from_bus, branch.to_bus):
                     yield bus, bus, branch.charging_s / 2
+        for bus in self._stub_charging_s.keys() & self._row.keys():
+            yield bus, bus, self._stub_charging_s[bus]
         yield from self._dead_ends()
 
     def _dead_ends(self) -> Iterator[_Entry]:

@@ -73,7 +73,15 @@ def open_ring(net):
     pp.create_switch(net, 3, pp.create_line(net, 1, 3, **CABLE), "l", closed=False)
 
 
+def open_cable_above(net):
+    net.ext_grid["bus"] = far = pp.create_bus(net, 20, name="far")
+    cable = "NA2XS2Y 1x95 RM/25 12/20 kV"
+    pp.create_line(net, far, 0, 10, cable)
+    pp.create_switch(net, far, pp.create_line(net, 0, far, 20, cable), "l", closed=False)
+
+
 CHANGES = {
+    "a cable above that is open at its far end": open_cable_above,
     "a tap on the high side": change("trafo", tap_pos=2),
     "a tap on the low side": change("trafo", tap_pos=-2, tap_side="lv"),
     "a tap with an angle": change("trafo", tap_pos=2, tap_step_degree=40.0),

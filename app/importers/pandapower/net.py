@@ -57,8 +57,13 @@ def add_elements(
     buses = _add_buses(net, network, report)
     opened = _add_switches(net, network, buses, report)
     for row in in_service(net, "line", report):
-        if ("l", row.label) not in opened:
+        open_at = opened.get(("l", row.label), set())
+        if not open_at:
             network.branches.append(_line(row, buses, hertz, network, options, report))
+            continue
+        for end in {row.cells["from_bus"], row.cells["to_bus"]} - open_at:
+            earlier_s = network.stub_charging_s.get(buses[end], 0)
+            network.stub_charging_s[buses[end]] = earlier_s + _charging_s(row, hertz)
     for row in in_service(net, "trafo", report):
         if ("t", row.label) not in opened:
             network.transformers.append(read_transformer(row, buses, report, obstacles))
@@ -84,13 +89,13 @@ def _add_buses(net: Any, network: Network, report: Report) -> dict[int, str]:
 
 def _add_switches(
     net: Any, network: Network, buses: dict[int, str], report: Report
-) -> set[tuple[str, int]]:
-    """Closed switches between buses become lines. Returns the elements that are switched open."""
-    opened = set()
+) -> dict[tuple[str, int], set[int]]:
+    """Closed switches between buses become lines. Returns the buses at which elements are open."""
+    opened: dict[tuple[str, int], set[int]] = {}
     for row in in_service(net, "switch", report):
         kind, element = row.text("et"), int(row.number("element"))
         if not row.cells["closed"]:
-            opened.add((kind, element))
+            opened.setdefault((kind, element), set()).add(row.cells["bus"])
             report.add("left out", "open switches, with any line or transformer behind", row.name)
         elif kind == "b" and buses[element] in network.rated_voltage_v:
             impedance_ohm = row.number("z_ohm", 0) * _SWITCH_ANGLE
@@ -113,7 +118,6 @@ def _line(
     positive = zero = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
     if network.model == "unbalanced":
         zero = complex(row.number("r0_ohm_per_km"), row.number("x0_ohm_per_km"))
-    susceptance_s = 2 * math.pi * hertz * row.number("c_nf_per_km", 0) * 1e-9
     ampacity_a = row.number("max_i_ka", 0) * 1000 or options.ampacity_a
     if not ampacity_a:
         report.add("warning", "lines with no rating limit nothing (--ampacity-a)", row.name)
@@ -123,8 +127,14 @@ def _line(
         buses[row.cells["to_bus"]],
         from_sequences(positive, zero) * length_km / count,
         ampacity_a=min(ampacity_a * count * usable_share(row), 1e6) if ampacity_a else None,
-        charging_s=complex(row.number("g_us_per_km", 0) * 1e-6, susceptance_s) * length_km * count,
+        charging_s=_charging_s(row, hertz),
     )
+
+
+def _charging_s(row: Row, hertz: float) -> complex:
+    susceptance_s = 2 * math.pi * hertz * row.number("c_nf_per_km", 0) * 1e-9
+    total_km = row.number("length_km") * row.number("parallel", 1)
+    return complex(row.number("g_us_per_km", 0) * 1e-6, susceptance_s) * total_km
 
 
 def _add_supplies(net: Any, network: Network, buses: dict[int, str], report: Report) -> None:
