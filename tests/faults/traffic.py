@@ -1,0 +1,163 @@
+"""Clients that post, poll and follow the feed throughout, and record what they are told."""
+
+import itertools
+import random
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+
+from tests.faults.checker import CONNECTIONS, History, Posted, cells_of
+from tests.service.documents import feeder, minute_of, state
+from tests.service.harness import Http, eventually
+
+_PAUSE_S = 0.1
+_POSTER_COUNT = 2
+# Past this a feeder gets no more background states, so that a slow machine is not buried.
+_STATES_MAX = 40
+
+
+class Feeder:
+    """Most states overlap only the end of the one before, so each leaves its trace."""
+
+    def __init__(self, name, traffic):
+        self.name = name
+        self.history = History()
+        self._posting = threading.Lock()
+        self._traffic = traffic
+        self._minute = 0
+
+    def change(self):
+        rating_kva = 200 + 7 * len(self.history.ratings_kva)
+        document = feeder(*CONNECTIONS, rating_kva=rating_kva)
+        stored = self._traffic.ask("PUT", f"/feeders/{self.name}?wait=0", json=document)
+        self.history.ratings_kva[stored["version"]] = rating_kva
+
+    def post(self, mark=None, step_minutes=15):
+        """`mark` is "doom" or "hold". After a step of 0 the next state replaces all of this one."""
+        with self._posting:
+            serial = next(self._traffic.serials)
+            spans = [(self._minute + at, self._minute + at + 10) for at in (0, 10, 20)]
+            posted = Posted(serial % 40 + serial / 1e6, spans, doomed=mark == "doom")
+            if mark:
+                (self._traffic.deployment.folder / f"{mark}-{posted.load_kw}").touch()
+            posted.run = self._traffic.ask(
+                "POST",
+                f"/feeders/{self.name}/states",
+                json=state(*spans, load_kw=posted.load_kw, connections=CONNECTIONS),
+                headers={"Idempotency-Key": str(serial)},
+            )
+            self.history.states.append(posted)
+            self._minute += step_minutes
+            return posted
+
+
+class Traffic:
+    def __init__(self, deployment, seed):
+        self.deployment = deployment
+        self.serials = itertools.count(1)
+        self.feeders = {}
+        self.unanswered_count = 0
+        self._random = random.Random(seed)
+        self._http = Http(deployment.urls[0])
+        self._cursor = {}
+        self._done = threading.Event()
+        self._pool = ThreadPoolExecutor(_POSTER_COUNT + 3)
+
+    def __enter__(self):
+        self.move_on()
+        posters = [lambda n=n: self._post(n) for n in range(_POSTER_COUNT)]
+        chores = (*posters, self._poll, self._follow)
+        self._clients = [self._pool.submit(self._repeat, chore) for chore in chores]
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._pool.shutdown()
+        self._http.close()
+
+    def move_on(self):
+        """To fresh feeders, so that nothing later can paper over what a fault has done."""
+        fresh = [Feeder(f"f{len(self.feeders) + n}", self) for n in range(_POSTER_COUNT)]
+        for each in fresh:
+            self.feeders[each.name] = each
+            each.change()
+            each.post()
+        self.current = fresh
+
+    def post_meanwhile(self):
+        self._clients.append(self._pool.submit(self.current[0].post))
+
+    def ask(self, method, path, **options):
+        """Tries either API until one answers. The only refusal allowed is a proper 503."""
+
+        def attempt():
+            url = self.deployment.urls[self._random.randrange(2)]
+            try:
+                response = self._http.request(method, url + path, **options)
+            except httpx.TransportError:
+                response = None
+            if response is None or response.status_code == 503:
+                assert response is None or response.headers["retry-after"].isdecimal()
+                self.unanswered_count += 1
+                return None
+            assert response.is_success, (method, path, response.text)
+            return response.json()
+
+        return eventually(attempt)
+
+    def ended(self, posted):
+        path = f"/runs/{posted.run['id']}?wait=5"
+        return eventually(lambda: (run := self.ask("GET", path))["finished_at"] and run)
+
+    def settle(self):
+        """Stops the clients, waits for every run, and returns each feeder's history."""
+        self._done.set()
+        for client in self._clients:
+            client.result()
+        for name, each in self.feeders.items():
+            runs = eventually(lambda name=name: self._runs_once_ended(name))
+            each.history.runs = {run["id"]: run for run in runs}
+            each.history.served = self._envelopes(name)
+        while self._follow():
+            pass
+        return {name: each.history for name, each in self.feeders.items()}
+
+    def _runs_once_ended(self, name):
+        runs = self.ask("GET", f"/runs?feeder={name}&limit=1000")["items"]
+        return all(run["finished_at"] for run in runs) and runs
+
+    def _envelopes(self, name):
+        return self.ask("GET", f"/envelopes?feeder={name}&limit=50000")["items"]
+
+    def _repeat(self, chore):
+        while not self._done.is_set():
+            chore()
+            time.sleep(_PAUSE_S)
+
+    def _post(self, index):
+        target = self.current[index]
+        if len(target.history.states) < _STATES_MAX:
+            posted = target.post(step_minutes=self._random.choice((0, 5, 15, 15)))
+            # Keeps pace with the workers, without waiting for one that has been killed.
+            self.ask("GET", f"/runs/{posted.run['id']}?wait=0.3")
+
+    def _poll(self):
+        for target in self.current:
+            items = self._envelopes(target.name)
+            if [items] != target.history.polls[-1:]:
+                target.history.polls.append(items)
+
+    def _follow(self):
+        page = self.ask("GET", "/changes", params=self._cursor | {"limit": 10})
+        for change in page["items"]:
+            copy = self.feeders[change["feeder"]].history.copy
+            start = minute_of(change["start"])
+            end = minute_of(change["end"]) if change["end"] else float("inf")
+            for connection, cell in list(copy):
+                if connection == change["connection"] and start <= cell < end:
+                    del copy[connection, cell]
+            copy.update(cells_of(change["envelopes"]))
+        self._cursor = {"cursor": page["cursor"]}
+        return page["more"]
