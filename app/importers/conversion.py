@@ -117,6 +117,7 @@ class _Builder:
         error_pu = self._source_error_pu(feeder.nominal_phase_voltage_v, difference_pu or 0)
         state = self._state_document(meters, source_pu, error_pu)
         check_state(feeder, validate(State, state))
+        document["source"] |= self._usual_source(source_pu, error_pu)
         return ImportedFeeder(name, self._report, document, state, difference_pu)
 
     def _feeder_document(self, meters: list[Device]) -> dict[str, Any]:
@@ -195,6 +196,15 @@ class _Builder:
         swing_kva = (head.rating_kva(zone, self._options) or 0) + float(base_kva)
         return swing_kva * 1000 / 3 / zone.rated_voltage_v
 
+    def _usual_source(self, source_pu: Floats, error_pu: float) -> dict[str, float]:
+        """For later states that give no source voltage: the tap, and the day's range."""
+        middle_pu = float(source_pu.max() + source_pu.min()) / 2
+        error_pu = min(error_pu + float(source_pu.max()) - middle_pu, _SOURCE_ERROR_MAX_PU)
+        if abs(middle_pu - 1) > _NOTABLE_PU:
+            self._report.add("kept", f"the source voltage, with the tap: {middle_pu:.4f} pu")
+        usual = {"voltage_pu": round(middle_pu, 8), "voltage_error_pu": round(error_pu, 8)}
+        return {} if tuple(usual.values()) == (1, 0) else usual
+
     def _state_document(
         self, meters: list[Device], source_pu: Floats, error_pu: float
     ) -> dict[str, Any]:
@@ -206,12 +216,6 @@ class _Builder:
                 meters, source_pu, error_pu, self._midnight, duration_s, steps
             )
         )
-        if abs(source_pu - 1).max() > _NOTABLE_PU:
-            remark = (
-                f"the source voltage, with the tap, is in the state: {source_pu.mean():.4f} pu; "
-                "later states must give source_voltage_pu too, or they are computed at 1"
-            )
-            self._report.add("warning", remark)
         if steps > 1:
             remark = f"means of {steps} steps: p_error_kw covers each step's kW, but not its kvar"
             self._report.add("warning", remark)

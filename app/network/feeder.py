@@ -13,6 +13,7 @@ from app.network.fields import (
     Id,
     Load,
     Number,
+    PerUnitError,
     PerUnitVoltage,
     PowerMagnitude,
     Resistance,
@@ -33,6 +34,8 @@ class Source(Document):
     rating_kva: Number = Field(
         ge=0.001, le=POWER_MAX_KW, description="Limits the apparent power that leaves the source."
     )
+    voltage_pu: PerUnitVoltage = Field(1.0, description="For intervals that give none.")
+    voltage_error_pu: PerUnitError = Field(0.0, description="For intervals that give none.")
 
 
 class Line(Document):

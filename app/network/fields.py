@@ -85,6 +85,7 @@ PowerMagnitude = Annotated[Number, Field(ge=0, le=POWER_MAX_KW)]
 Resistance = Annotated[Number, Field(ge=0, le=IMPEDANCE_MAX_OHM)]
 SignedOhms = Annotated[Number, Field(ge=-IMPEDANCE_MAX_OHM, le=IMPEDANCE_MAX_OHM)]
 PerUnitVoltage = Annotated[Number, Field(ge=0.5, le=1.5)]
+PerUnitError = Annotated[Number, Field(ge=0, le=0.2)]
 
 Engine = Literal["lace", "lp", "nlp"]
 Policy = Literal["max_total", "equal", "proportional_fair"]

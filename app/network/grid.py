@@ -77,10 +77,13 @@ def sorted_connections(feeder: Feeder) -> list[Connection]:
 
 def base_box(grid: Grid, interval: Interval) -> Box:
     """The uses with no envelope: the forecast and its error. The state must fit the feeder."""
-    given = interval.loads.get
+    source, given = grid.feeder.source, interval.loads.get
+    source_pu, error_pu = interval.source_voltage_pu, interval.source_voltage_error_pu
+    source_pu = source.voltage_pu if source_pu is None else source_pu
+    error_pu = source.voltage_error_pu if error_pu is None else error_pu
     loads = [given(name, assumed) for name, assumed in grid.assumed_loads]
-    active_kw = np.array([*(load.p_kw for load in loads), interval.source_voltage_pu], np.float64)
-    error = np.array([*(load.p_error_kw for load in loads), interval.source_voltage_error_pu])
+    active_kw = np.array([*(load.p_kw for load in loads), source_pu], np.float64)
+    error = np.array([*(load.p_error_kw for load in loads), error_pu])
     active_kw[grid.metered], error[grid.metered] = 0, 0
     if np.isnan(active_kw).any():
         raise ValueError("the state was not checked against this feeder")

@@ -10,7 +10,7 @@ from app.network.fields import (
     CalculationOverride,
     Document,
     Load,
-    Number,
+    PerUnitError,
     PerUnitVoltage,
     Seconds,
     Time,
@@ -22,9 +22,11 @@ class Interval(Document):
 
     start: Time
     duration_s: Seconds = 900
-    source_voltage_pu: PerUnitVoltage = 1.0
-    source_voltage_error_pu: Number = Field(
-        0.0, ge=0, le=0.2, description="The envelopes hold within plus or minus this."
+    source_voltage_pu: PerUnitVoltage | None = Field(
+        None, description="Default: the feeder's `source.voltage_pu`, which defaults to 1."
+    )
+    source_voltage_error_pu: PerUnitError | None = Field(
+        None, description="The envelopes hold within plus or minus this. Default: the feeder's."
     )
     loads: dict[str, Load] = Field({}, max_length=CONNECTIONS_MAX, description="By connection id.")
 

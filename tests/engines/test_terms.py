@@ -170,6 +170,17 @@ def test_an_overloaded_line_stops_even_the_imports_that_only_lower_its_voltage(r
     assert side(result, "import")[1] > 30
 
 
+@pytest.mark.parametrize(
+    ("given", "highest_pu"),
+    [({}, 1.06), ({"source_voltage_pu": 1.0}, 1.01), ({"source_voltage_error_pu": 0}, 1.05)],
+)
+def test_the_feeders_source_voltage_serves_where_an_interval_gives_none(run, given, highest_pu):
+    feeder = feeder_of([line("0", "1", 0.1, 0)], {"a": "1"})
+    feeder["source"] |= {"voltage_pu": 1.05, "voltage_error_pu": 0.01}
+    result = run(feeder, interval_of(feeder, **given))
+    assert side(result, "export") == pytest.approx([253 * (253 - 230 * highest_pu) / 100], abs=0.01)
+
+
 def test_a_source_above_the_band_stops_export_and_not_import(run):
     feeder = feeder_of([line("0", "1", 0.1, 0)], {"a": "1"})
     result = run(feeder, interval_of(feeder, source_voltage_pu=1.12))

@@ -128,7 +128,7 @@ def test_the_transformer_and_the_source_become_the_first_line(script):
     assert found.feeder["nominal_phase_voltage_v"] == 230
     source_pu = found.state["intervals"][0]["source_voltage_pu"]
     assert source_pu == pytest.approx(1.02 * 416 / math.sqrt(3) / 230, abs=1e-6)
-    assert "1.0651 pu; later states must give source_voltage_pu" in str(found.report)
+    assert found.feeder["source"]["voltage_pu"] == pytest.approx(1.0651, abs=1e-4)
 
 
 def test_redirects_are_found_as_on_windows(script):
