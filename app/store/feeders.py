@@ -7,7 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, exists, select, update
+from sqlalchemy import Connection, Row, Select, bindparam, exists, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.network.faults import Fault, quoted
@@ -24,6 +24,12 @@ NOT_AT_THE_METER = Fault(
     "/basis",
     "CSIP-AUS and OpenADR carry limits at the meter, so they serve only feeders with the basis "
     '"site", and this one\'s is "flexible"',
+)
+
+_HEAD = select(feeders).where(feeders.c.id == bindparam("feeder"))
+_LOCKED_HEAD = _HEAD.with_for_update(key_share=True)
+_DOCUMENT = select(feeder_versions.c.document).filter_by(
+    feeder_id=bindparam("feeder"), version=bindparam("version")
 )
 
 
@@ -67,11 +73,11 @@ def withdraw(db: Connection, feeder_id: str, start: datetime, end: datetime | No
 
 def lock(db: Connection, feeder_id: str) -> Row[Any]:
     """The feeder's row, held until the transaction ends."""
-    return _head(db, feeder_id, select(feeders).with_for_update(key_share=True))
+    return _head(db, feeder_id, _LOCKED_HEAD)
 
 
 def version_in_service(db: Connection, feeder_id: str) -> int:
-    head = _head(db, feeder_id, select(feeders))
+    head = _head(db, feeder_id, _HEAD)
     if head.retired_at is not None:
         raise NotFoundError(
             f"feeder {quoted(feeder_id)} was retired at version {head.version}; "
@@ -81,9 +87,7 @@ def version_in_service(db: Connection, feeder_id: str) -> int:
 
 
 def document(db: Connection, feeder_id: str, version: int) -> Feeder:
-    stored = db.execute(
-        select(feeder_versions.c.document).filter_by(feeder_id=feeder_id, version=version)
-    ).scalar_one()
+    stored = db.execute(_DOCUMENT, {"feeder": feeder_id, "version": version}).scalar_one()
     return Feeder.model_validate_json(stored)
 
 
@@ -106,7 +110,7 @@ def page(db: Connection, retired: bool, after: str | None, limit: int) -> list[F
 
 
 def _head(db: Connection, feeder_id: str, query: Select[Any]) -> Row[Any]:
-    head = db.execute(query.where(feeders.c.id == feeder_id)).one_or_none()
+    head = db.execute(query, {"feeder": feeder_id}).one_or_none()
     if head is None:
         raise NotFoundError(f"there is no feeder {quoted(feeder_id)}")
     return head

@@ -4,16 +4,24 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import Connection, bindparam, select, update
 
 from app.network.faults import Fault
 from app.network.results import IntervalSummary, Outcome
-from app.store import counters, feeders, runs, tables, timeline
+from app.store import counters, envelope_rows, feeders, runs, tables, timeline
 from app.store.database import copy_rows
 from app.store.precedence import Segment
-from app.store.tables import envelopes, run_intervals, states
+from app.store.tables import run_intervals, states
 
 _RUN = tables.runs.c
+_IS_DUE = (_RUN.id == bindparam("run"), runs.UNFINISHED)
+_UPDATE = update(tables.runs).where(*_IS_DUE)
+_TAKE_UP = (
+    _UPDATE.where(states.c.id == _RUN.state_id)
+    .values(status="running", attempts=_RUN.attempts + 1)
+    .returning(tables.runs, *states.c["rank", "interval_starts", "interval_ends"])
+)
+_VERSION = select(_RUN.feeder_version).where(*_IS_DUE)
 
 
 @dataclass(frozen=True)
@@ -32,17 +40,10 @@ class Assignment:
 
 def take_up(db: Connection, run_id: int) -> Assignment | None:
     """Marks the run as running; None if it has ended."""
-    run = db.execute(
-        update(tables.runs)
-        .where(_RUN.id == run_id, runs.UNFINISHED)
-        .values(status="running", attempts=_RUN.attempts + 1)
-        .returning(tables.runs)
-    ).one_or_none()
+    run = db.execute(_TAKE_UP, {"run": run_id}).one_or_none()
     if run is None:
         return None
-    rank, starts, ends = db.execute(
-        select(*states.c["rank", "interval_starts", "interval_ends"]).filter_by(id=run.state_id)
-    ).one()
+    rank, starts, ends = run.rank, run.interval_starts, run.interval_ends
     claims = [
         Segment(start, end, rank, run.state_id, run_id, interval_start=start)
         for start, end in zip(starts, ends, strict=True)
@@ -58,11 +59,8 @@ def take_up(db: Connection, run_id: int) -> Assignment | None:
 
 def hand_back(db: Connection, assignment: Assignment) -> None:
     """Queues the run again without counting the attempt."""
-    db.execute(
-        update(tables.runs)
-        .where(_RUN.id == assignment.run_id, runs.UNFINISHED)
-        .values(status="queued", attempts=assignment.attempt - 1)
-    )
+    queued = {"status": "queued", "attempts": assignment.attempt - 1}
+    db.execute(_UPDATE, {"run": assignment.run_id, **queued})
 
 
 def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -> bool:
@@ -78,7 +76,7 @@ def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -
     served = sorted({piece.interval_start for piece in change.won if piece.interval_start})
     if outcomes:
         _record(db, assignment, [outcome.summary for outcome in outcomes])
-        copy_rows(db, envelopes, (row for at in served for row in _rows(run_id, outcome_at[at])))
+        envelope_rows.write(db, run_id, [outcome_at[start] for start in served])
     moment = timeline.publish(db, feeder_id, change)
     runs.finish(db, run_id, "issued" if served else "superseded", moment)
     return True
@@ -98,10 +96,7 @@ def fail(db: Connection, assignment: Assignment, errors: Sequence[Fault]) -> boo
 def _lock_if_still_due(db: Connection, assignment: Assignment) -> bool:
     """False if another worker has ended the run, or its feeder has changed meanwhile."""
     feeders.lock(db, assignment.feeder_id)
-    version = db.scalar(
-        select(_RUN.feeder_version).where(_RUN.id == assignment.run_id, runs.UNFINISHED)
-    )
-    return bool(version == assignment.feeder_version)
+    return bool(db.scalar(_VERSION, {"run": assignment.run_id}) == assignment.feeder_version)
 
 
 def _record(db: Connection, assignment: Assignment, summaries: list[IntervalSummary]) -> None:
@@ -110,11 +105,8 @@ def _record(db: Connection, assignment: Assignment, summaries: list[IntervalSumm
         (run_id, each.start, each.certificate.safe, each.model_dump_json()) for each in summaries
     )
     copy_rows(db, run_intervals, rows)
-    db.execute(
-        update(tables.runs)
-        .where(_RUN.id == run_id)
-        .values(interval_count=len(summaries), safety=summaries[0].safety)
-    )
+    computed = {"interval_count": len(summaries), "safety": summaries[0].safety}
+    db.execute(_UPDATE, {"run": run_id, **computed})
     counters.add(db, assignment.feeder_id, (event for each in summaries for event in _events(each)))
 
 
@@ -126,16 +118,3 @@ def _events(summary: IntervalSummary) -> Iterator[counters.Event]:
         yield "unsafe_intervals", summary.status
     for fallback in summary.fallbacks:
         yield "fallbacks", fallback.engine
-
-
-def _rows(run_id: int, outcome: Outcome) -> Iterator[tuple[object, ...]]:
-    start = outcome.summary.start.isoformat()
-    limits = (outcome.import_limited_by, outcome.export_limited_by)
-    columns = zip(outcome.import_w, outcome.export_w, *limits, strict=True)
-    for slot, (import_w, export_w, on_import, on_export) in enumerate(columns):
-        yield (
-            *(run_id, start, import_w, export_w, slot),
-            *(on_import.kind, on_export.kind),
-            *(on_import.element, on_export.element),
-            *(on_import.phase, on_export.phase),
-        )

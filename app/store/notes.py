@@ -30,7 +30,7 @@ class Note(NamedTuple):
     export_limit: str | None
 
 
-def bindings(counts: Iterable[tuple[LimitedBy, int]]) -> list[Binding]:
+def bindings(counts: Iterable[tuple[LimitedBy, int]], most: int | None = None) -> list[Binding]:
     """The limit that holds the most connections first, and their own maxima last."""
     totals: Counter[LimitedBy] = Counter()
     at_own_maximum = 0
@@ -39,10 +39,10 @@ def bindings(counts: Iterable[tuple[LimitedBy, int]]) -> list[Binding]:
             at_own_maximum += count
         else:
             totals[limit] += count
-    ranked = sorted(totals.items(), key=lambda entry: (-entry[1], repr(entry[0])))
+    ranked = sorted(totals.items(), key=lambda entry: (-entry[1], *_names(entry[0])))
     if at_own_maximum:
         ranked.append((_OWN_MAXIMUM, at_own_maximum))
-    return [Binding(limited_by=limit, connection_count=count) for limit, count in ranked]
+    return [Binding(limited_by=limit, connection_count=count) for limit, count in ranked[:most]]
 
 
 def note(feeder: Feeder, interval: Interval, outcome: Outcome) -> Note:
@@ -63,8 +63,13 @@ def record(db: Connection, run_id: int, notes: Iterable[Note]) -> None:
     copy_rows(db, interval_notes, ((run_id, *each) for each in notes))
 
 
+def _names(limit: LimitedBy) -> tuple[str, str, str]:
+    return limit.kind, limit.element or "", limit.phase or ""
+
+
 def _foremost(limits: Sequence[LimitedBy]) -> str | None:
     # Counted by identity first: the engines share these objects, and hashing one is slow.
     limit_of: Mapping[int, LimitedBy] = dict(zip(map(id, limits), limits, strict=True))
-    ranked = bindings((limit_of[key], count) for key, count in Counter(map(id, limits)).items())
+    counts = [(limit_of[key], count) for key, count in Counter(map(id, limits)).items()]
+    ranked = bindings(counts, most=1)
     return ranked[0].model_dump_json() if ranked else None

@@ -41,10 +41,15 @@ ON CONFLICT (feeder_id) DO UPDATE
 SET {", ".join(f"{name} = excluded.{name}" for name in _COLUMNS)}
 WHERE outlooks.changed_at < excluded.changed_at
 """
+_OF_ALL = text(_REFRESH.format(only=""))
+_OF_ONE = text(_REFRESH.format(only="AND f.id = :feeder_id"))
+# A digest that a crash loses is made again, so its commit need not wait for the disk.
+_SETTINGS = text(
+    "SELECT set_config('jit', 'off', true), set_config('synchronous_commit', 'off', true)"
+)
 
 
 def refresh(db: Connection, feeder_id: str | None = None) -> None:
     """Brings this feeder's outlook up to date, or else all that are behind."""
-    db.execute(text("SET LOCAL jit = off"))
-    only = "" if feeder_id is None else "AND f.id = :feeder_id"
-    db.execute(text(_REFRESH.format(only=only)), {"feeder_id": feeder_id})
+    db.execute(_SETTINGS)
+    db.execute(_OF_ALL if feeder_id is None else _OF_ONE, {"feeder_id": feeder_id})

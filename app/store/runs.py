@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import accumulate
 from typing import Any
 
-from sqlalchemy import Connection, Row, Text, cast, func, insert, select, update
+from sqlalchemy import Connection, Row, Text, bindparam, cast, func, insert, select, update
 
 from app.network.faults import Fault
 from app.network.results import IntervalSummary
@@ -21,13 +21,18 @@ PAGE_INTERVALS_MAX = 20_000
 
 UNFINISHED = runs.c.finished_at.is_(None)
 
+_INSERT = insert(runs).returning(runs)
+_FINISH = (
+    update(runs)
+    .where(runs.c.id == bindparam("run"))
+    .returning(runs.c.feeder_id, func.pg_notify(FINISHED_CHANNEL, cast(runs.c.id, Text)))
+)
+
 
 def create(db: Connection, feeder_id: str, version: int, state_id: int, cause: RunCause) -> Run:
     """A queued run and its job."""
     values = {"feeder_id": feeder_id, "feeder_version": version, "state_id": state_id}
-    row = db.execute(
-        insert(runs).returning(runs), values | {"cause": cause, "status": "queued"}
-    ).one()
+    row = db.execute(_INSERT, values | {"cause": cause, "status": "queued"}).one()
     # A changed feeder serves nothing until it has been computed again.
     queue.enqueue(db, row.id, urgent=cause == "feeder_change")
     return _run(row, [])
@@ -51,12 +56,8 @@ def compute_again(db: Connection, feeder_id: str, version: int, state_ids: set[i
 def finish(
     db: Connection, run_id: int, status: RunStatus, moment: datetime, errors: Sequence[Fault] = ()
 ) -> None:
-    feeder_id, _ = db.execute(
-        update(runs)
-        .where(runs.c.id == run_id)
-        .values(status=status, finished_at=moment, errors=[asdict(error) for error in errors])
-        .returning(runs.c.feeder_id, func.pg_notify(FINISHED_CHANNEL, str(run_id)))
-    ).one()
+    ending = {"status": status, "finished_at": moment, "errors": list(map(asdict, errors))}
+    feeder_id, _ = db.execute(_FINISH, {"run": run_id, **ending}).one()
     counters.add(db, feeder_id, [("runs", status)])
 
 

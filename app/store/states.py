@@ -2,7 +2,7 @@
 
 import zlib
 
-from sqlalchemy import Connection, Engine, func, insert, select
+from sqlalchemy import Connection, Engine, bindparam, func, insert, select
 
 from app.network.checks import check_state
 from app.network.faults import DocumentError, Fault, quoted
@@ -17,12 +17,16 @@ from app.store.tables import states
 # Each month is a table of envelopes, so one state must not be able to ask for thousands.
 MONTHS_MAX = 120
 
+_INSERT = insert(states).returning(states.c.id)
+_BODY = select(states.c.body_zlib).where(states.c.id == bindparam("state"))
+
 
 def accept(engine: Engine, feeder_id: str, body: bytes, idempotency_key: str | None = None) -> Run:
     """Checks a state, then stores it with its run and its job in one transaction."""
     state = None
     while True:
-        with engine.connect() as db:
+        # It commits, since psycopg forgets its prepared statements at a rollback.
+        with engine.begin() as db:
             # Ahead of the checks: what was accepted once stays so, however the feeder changes.
             if earlier := _earlier_run(db, feeder_id, body, idempotency_key):
                 return earlier
@@ -50,8 +54,7 @@ def connection_ids(db: Connection, feeder_id: str) -> list[str]:
 
 def stored_body(db: Connection, state_id: int) -> bytes:
     """The JSON that was posted, or that a posted table came to."""
-    query = select(states.c.body_zlib).where(states.c.id == state_id)
-    return zlib.decompress(db.execute(query).scalar_one())
+    return zlib.decompress(db.execute(_BODY, {"state": state_id}).scalar_one())
 
 
 def _read(body: bytes) -> State:
@@ -74,7 +77,7 @@ def _insert(
         "body_zlib": body_zlib,
         "idempotency_key": idempotency_key,
     }
-    return int(db.execute(insert(states).returning(states.c.id), row).scalar_one())
+    return int(db.execute(_INSERT, row).scalar_one())
 
 
 def _earlier_run(db: Connection, feeder_id: str, body: bytes, key: str | None) -> Run | None:

@@ -4,13 +4,28 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from datetime import datetime, timedelta
 
-from sqlalchemy import ARRAY, Connection, any_, func, insert, literal, select, update
+from sqlalchemy import ARRAY, Connection, any_, bindparam, func, insert, select, update
 
 from app.store import changes
 from app.store.precedence import FOREVER, Change, Segment, overlay
 from app.store.tables import feeders, segments
 
 _COLUMNS = [segments.c[field.name] for field in fields(Segment)]
+# Made once: making a statement costs more than running it.
+_FEEDER = update(feeders).where(feeders.c.id == bindparam("feeder"))
+_LATER = func.greatest(func.clock_timestamp(), feeders.c.changed_at + timedelta(microseconds=1))
+_TOUCH = _FEEDER.values(changed_at=_LATER).returning(feeders.c.changed_at)
+_NEXT_RANK = _FEEDER.values(last_rank=feeders.c.last_rank + 1).returning(feeders.c.last_rank)
+_IS_CURRENT = (segments.c.feeder_id == bindparam("feeder"), segments.c.served_until.is_(None))
+_ENDS = bindparam("ends", type_=ARRAY(segments.c.ends_at.type))
+_CLOSE = update(segments).where(*_IS_CURRENT, segments.c.ends_at == any_(_ENDS))
+_OPEN = insert(segments)
+_OVERLAPPING = (
+    select(*_COLUMNS)
+    .where(*_IS_CURRENT)
+    .where(segments.c.ends_at > bindparam("start"), segments.c.starts_at < bindparam("end"))
+    .order_by(segments.c.ends_at)
+)
 
 
 def plan(db: Connection, feeder_id: str, claims: Sequence[Segment]) -> Change:
@@ -22,37 +37,18 @@ def publish(db: Connection, feeder_id: str, change: Change) -> datetime:
 
     Readers see it at the commit, so call this as late in the transaction as can be.
     """
-    moment: datetime = db.execute(
-        update(feeders)
-        .where(feeders.c.id == feeder_id)
-        .values(
-            changed_at=func.greatest(
-                func.clock_timestamp(), feeders.c.changed_at + timedelta(microseconds=1)
-            )
-        )
-        .returning(feeders.c.changed_at)
-    ).scalar_one()
+    moment: datetime = db.execute(_TOUCH, {"feeder": feeder_id}).scalar_one()
     if ends := [segment.ends_at for segment in change.closed]:
-        db.execute(
-            update(segments)
-            .where(segments.c.feeder_id == feeder_id, segments.c.served_until.is_(None))
-            .where(segments.c.ends_at == any_(literal(ends, ARRAY(segments.c.ends_at.type))))
-            .values(served_until=moment)
-        )
+        db.execute(_CLOSE, {"feeder": feeder_id, "ends": ends, "served_until": moment})
     if opened := change.kept + change.won:
         shared = {"feeder_id": feeder_id, "served_from": moment}
-        db.execute(insert(segments), [vars(segment) | shared for segment in opened])
+        db.execute(_OPEN, [vars(segment) | shared for segment in opened])
     _record(db, feeder_id, change)
     return moment
 
 
 def next_rank(db: Connection, feeder_id: str) -> int:
-    rank: int = db.execute(
-        update(feeders)
-        .where(feeders.c.id == feeder_id)
-        .values(last_rank=feeders.c.last_rank + 1)
-        .returning(feeders.c.last_rank)
-    ).scalar_one()
+    rank: int = db.execute(_NEXT_RANK, {"feeder": feeder_id}).scalar_one()
     return rank
 
 
@@ -74,12 +70,7 @@ def blank_unended(db: Connection, feeder_id: str, now: datetime) -> set[int]:
 
 
 def _current(db: Connection, feeder_id: str, start: datetime, end: datetime) -> list[Segment]:
-    rows = db.execute(
-        select(*_COLUMNS)
-        .where(segments.c.feeder_id == feeder_id, segments.c.served_until.is_(None))
-        .where(segments.c.ends_at > start, segments.c.starts_at < end)
-        .order_by(segments.c.ends_at)
-    )
+    rows = db.execute(_OVERLAPPING, {"feeder": feeder_id, "start": start, "end": end})
     return [Segment(*row) for row in rows]
 
 
