@@ -23,6 +23,12 @@ class SolverOptions(NamedTuple):
     nlp_solver: str = "pounce"
 
 
+class Throttles(NamedTuple):
+    # For each key, in each API process.
+    rate_limit_per_s: float = 10_000
+    queue_max_runs: int = 100_000
+
+
 class CsipOptions(NamedTuple):
     # A client's certificate is believed only from these addresses, and only beside this secret.
     proxies: list[IPv4Network | IPv6Network]
@@ -37,8 +43,12 @@ class Settings(BaseSettings):
     database_url: SecretStr | None = None
     admin_key: SecretStr | None = None
     body_max_mib: int = Field(64, ge=1, le=512)
+    rate_limit_per_s: float = Field(Throttles().rate_limit_per_s, ge=0.2, le=1_000_000)
+    queue_max_runs: int = Field(Throttles().queue_max_runs, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["json", "text"] | None = None
     access_log: bool = False
+    retention_days: int | None = Field(None, ge=1)
     solver_time_limit_s: float = Field(SolverOptions().time_limit_s, gt=0, le=86_400)
     nlp_solver: str = SolverOptions().nlp_solver
     csip_proxies: Annotated[list[IPv4Network | IPv6Network], NoDecode] = []
@@ -55,6 +65,10 @@ class Settings(BaseSettings):
     def solver_options(self) -> SolverOptions:
         return SolverOptions(self.solver_time_limit_s, self.nlp_solver)
 
+    @property
+    def throttles(self) -> Throttles:
+        return Throttles(self.rate_limit_per_s, self.queue_max_runs)
+
     @field_validator("admin_key", "csip_proxy_secret")
     @classmethod
     def _fits_a_header(cls, key: SecretStr | None) -> SecretStr | None:
@@ -62,10 +76,10 @@ class Settings(BaseSettings):
             raise ValueError("a key is printable ASCII with no spaces")
         return key
 
-    @field_validator("log_level", mode="before")
+    @field_validator("log_level", "log_format", mode="before")
     @classmethod
-    def _in_any_case(cls, level: str) -> str:
-        return level.lower()
+    def _in_any_case(cls, word: str | None) -> str | None:
+        return word and word.lower()
 
     @field_validator("csip_proxies", mode="before")
     @classmethod

@@ -13,8 +13,20 @@ def unauthorized(detail: str = "the key is unknown or revoked") -> HTTPException
     return HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
 
 
+def admit(request: Request, caller: str) -> None:
+    """Counts the request against the caller's rate limit, once however often it is checked."""
+    if "caller" not in request.scope:
+        request.scope["caller"] = caller
+        backend_of(request).rate_limit.admit(caller)
+
+
+def admitted(request: Request, key: Key) -> Key:
+    admit(request, f"key {key.id}")
+    return key
+
+
 async def live_key(request: Request) -> Key:
-    return await _look_up(request, presented_hash(request))
+    return admitted(request, await _look_up(request, presented_hash(request)))
 
 
 async def key_scope(request: Request) -> Key:
@@ -23,7 +35,7 @@ async def key_scope(request: Request) -> Key:
     scopes = backend_of(request).scopes
     if (key := scopes.get(sha256)) is None:
         key = scopes[sha256] = await _look_up(request, sha256)
-    return key
+    return admitted(request, key)
 
 
 def _only(*roles: Role) -> Any:

@@ -8,6 +8,7 @@ from app.api.backend import Backend
 from app.api.inputs import EscapedPaths
 from app.api.openapi import describe
 from app.api.problems import answer_errors_with_problems
+from app.api.request_ids import RequestIds
 from app.api.routes import (
     changes,
     devices,
@@ -58,4 +59,6 @@ def create_app(backend: Backend) -> FastAPI:
     protocols.mount(app)
     dashboard.mount(app)
     app.openapi = lambda: describe(app)  # type: ignore[method-assign]
+    # Outside even the handler of last resort, so that a 500 has its id too.
+    app.middleware_stack = RequestIds(app.build_middleware_stack())
     return app

@@ -9,9 +9,10 @@ from cachetools import LRUCache
 from fastapi import Request
 from sqlalchemy import Connection
 
+from app.api.throttling import QueueBound, RateLimit
 from app.api.waiting import Waiter
 from app.resources import Key
-from app.settings import CsipOptions
+from app.settings import CsipOptions, Throttles
 from app.store.database import open_engine
 from app.store.reader import Reader
 
@@ -20,12 +21,21 @@ _T = TypeVar("_T")
 
 
 class Backend:
-    def __init__(self, conninfo: str, body_max_bytes: int, csip: CsipOptions | None = None) -> None:
+    def __init__(
+        self,
+        conninfo: str,
+        body_max_bytes: int,
+        csip: CsipOptions | None = None,
+        throttles: Throttles | None = None,
+    ) -> None:
         self.csip = csip
         self.body_max_bytes = body_max_bytes
         self.engine = open_engine(conninfo)
         self.reader = Reader(conninfo)
         self.waiter = Waiter(conninfo, self.reader)
+        throttles = throttles or Throttles()
+        self.rate_limit = RateLimit(throttles.rate_limit_per_s)
+        self.queue_bound = QueueBound(self.reader, throttles.queue_max_runs)
         # Scopes by hash. A scope never changes; whether its key is revoked is always asked anew.
         self.scopes: LRUCache[bytes, Key] = LRUCache(100_000)
         # A parsed document is many times its size, and more threads would share one core anyway.

@@ -108,12 +108,16 @@ async def read_body(request: Request, max_bytes: int) -> bytes:
     """Whatever its Content-Type, since curl's default is a form's."""
     if request.headers.get("content-encoding", "identity").lower() != "identity":
         raise HTTPException(415, "a compressed body is not read; send it plain")
-    too_large = HTTPException(413, f"the body is larger than the limit of {max_bytes:,} bytes")
     if int(request.headers.get("content-length", 0)) > max_bytes:
-        raise too_large
+        raise _too_large(max_bytes)
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
         if len(body) > max_bytes:
-            raise too_large
+            raise _too_large(max_bytes)
     return bytes(body)
+
+
+def _too_large(max_bytes: int) -> HTTPException:
+    # Held in a variable of the reader's, it would form a cycle that keeps the body in memory.
+    return HTTPException(413, f"the body is larger than the limit of {max_bytes:,} bytes")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli import service
+from app.cli import backups, service
 from app.cli.compare import compare
 from app.cli.compute import compute
 from app.cli.importing import import_
@@ -20,6 +20,8 @@ for command in (service.demo, service.serve, service.worker, service.migrate, co
     cli.command()(command)
 cli.command("import")(import_)
 cli.command()(push)
+cli.command()(backups.backup)
+cli.command()(backups.restore)
 
 
 def _print_version(asked: bool) -> None:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-_DATA_DIR = Path(".gridlace")
-_DEMO_DATA_DIR = _DATA_DIR / "demo"
+DATA_DIR = Path(".gridlace")
+_DEMO_DATA_DIR = DATA_DIR / "demo"
 
 Host = Annotated[str, typer.Option(help="The address to listen on.")]
 Port = Annotated[int, typer.Option(min=0, max=65_535, help="0 picks a free one.")]
@@ -23,7 +23,7 @@ DataDir = Annotated[
 def serve(
     host: Host = "127.0.0.1",
     port: Port = 8000,
-    data_dir: DataDir = _DATA_DIR,
+    data_dir: DataDir = DATA_DIR,
     worker: Annotated[bool, typer.Option(help="Run a worker beside the API.")] = True,
 ) -> None:
     """Migrate, then run the API and a worker, on GRIDLACE_DATABASE_URL or embedded Postgres."""
@@ -40,7 +40,7 @@ def demo(host: Host = "127.0.0.1", port: Port = 8000, data_dir: DataDir = _DEMO_
 
 
 def worker(
-    data_dir: DataDir = _DATA_DIR,
+    data_dir: DataDir = DATA_DIR,
     heartbeat_file: Annotated[
         Path | None,
         typer.Option(dir_okay=False, help="Touched every second while the database answers."),
@@ -58,7 +58,7 @@ def worker(
     run_worker(startup.migrated_database(settings, data_dir), heartbeat_file)
 
 
-def migrate(data_dir: DataDir = _DATA_DIR) -> None:
+def migrate(data_dir: DataDir = DATA_DIR) -> None:
     """Bring the database to this release's schema."""
     from app.cli import startup
     from app.store.schema import known_revisions

@@ -1,5 +1,6 @@
 """Runs the database, a worker and the API together, and stops them in the reverse order."""
 
+import gc
 import shlex
 import socket
 from contextlib import ExitStack
@@ -21,14 +22,14 @@ _DEMO_INTERVAL_S = 10
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, backend: Backend, access_log: bool, greeting: str) -> None:
+    def __init__(self, backend: Backend, greeting: str) -> None:
         app = create_app(backend)
         super().__init__(
             uvicorn.Config(
                 app,
                 lifespan="on",
                 log_config=None,
-                access_log=access_log,
+                access_log=False,
                 # Trust in the CSIP-AUS proxy rests on the peer's true address.
                 proxy_headers=False,
                 timeout_graceful_shutdown=10,
@@ -39,6 +40,9 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
+        # A state is thousands of short-lived objects, and each collection would walk all the rest.
+        gc.freeze()
+        gc.set_threshold(50_000)
         print(self._greeting, flush=True)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
@@ -64,9 +68,14 @@ def run_service(host: str, port: int, data_dir: Path, with_worker: bool, with_de
             demo = RollingDemo(database.engine)
             demo.start()
             stack.enter_context(repeating(demo.roll, _DEMO_INTERVAL_S))
-        backend = Backend(database.conninfo, settings.body_max_mib * 2**20, settings.csip_options)
+        backend = Backend(
+            database.conninfo,
+            settings.body_max_mib * 2**20,
+            settings.csip_options,
+            settings.throttles,
+        )
         greeting = _greeting(_address(listener), admin_key, with_demo)
-        _Server(backend, settings.access_log, greeting).run([listener])
+        _Server(backend, greeting).run([listener])
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -151,7 +151,7 @@ class Client(Transport):
         feeder: str | None = None,
         connection: str | None = None,
     ) -> NewKey:
-        """Never retried, lest it leaves a key that nobody holds."""
+        """Retried only after a 429, lest it leaves a key that nobody holds."""
         scope = {"aggregator": aggregator, "feeder": feeder, "connection": connection}
         body = {"role": role, "name": name, **scope}
         return read(NewKey, self._send("POST", "/keys", body=body, repeatable=False))

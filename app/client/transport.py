@@ -104,21 +104,23 @@ class Transport:
             headers={**(headers or {}), **({} if body is None else _JSON)},
             timeout=self._timeout_s + given.get("wait", 0),
         )
-        response = self._exchange(request, self._retries if repeatable else 0)
+        response = self._exchange(request, repeatable)
         if not response.is_success and response.status_code != 304:
             raise _refusal(response)
         return response
 
-    def _exchange(self, request: httpx.Request, retries: int) -> httpx.Response:
+    def _exchange(self, request: httpx.Request, repeatable: bool) -> httpx.Response:
+        # After a 429 nothing has happened, so any request may be sent again.
+        transient = _TRANSIENT_STATUSES if repeatable else (429,)
         for attempt in itertools.count():
             pause_s = 0.2 * 2**attempt * random.uniform(0.5, 1)
             try:
                 response = self._http.send(request)
             except httpx.TransportError as error:
-                if attempt >= retries:
+                if attempt >= self._retries or not repeatable:
                     raise UnreachableError(f"no answer from {request.url.host}: {error}") from error
             else:
-                if attempt >= retries or response.status_code not in _TRANSIENT_STATUSES:
+                if attempt >= self._retries or response.status_code not in transient:
                     break
                 if (asked := response.headers.get("Retry-After", "")).isdecimal():
                     pause_s += int(asked)

@@ -105,6 +105,12 @@ def test_retries_end_and_a_new_key_is_never_asked_for_twice(client, link, pauses
     assert len(pauses) == 2
 
 
+def test_even_a_new_key_is_asked_for_again_after_a_429(client, link, pauses):
+    link.mishaps = [httpx.Response(429, headers={"Retry-After": "3"})]
+    assert client.create_key("viewer").role == "viewer"
+    assert 3 < pauses[0] < 4
+
+
 def test_a_refusal_carries_its_faults(client):
     with pytest.raises(ApiError) as refusal:
         client.post_state("f", state(connections="ab"))

@@ -30,15 +30,18 @@ _TIMELINE_CURSORS = Cursors[datetime](Time)
 router = APIRouter(tags=["Insight"], dependencies=[VIEWERS])
 
 
-class OverviewQuery(Document):
+class CoverageQuery(Document):
+    coverage_min_s: int = Field(
+        3_600, ge=0, le=31 * 86_400, description="Less coverage than this is `coverage_ending`."
+    )
+
+
+class OverviewQuery(CoverageQuery):
     feeder: Id | None = None
     search: Id | None = Field(
         None, description="Part of a feeder's id in any case, or a participant's whole id."
     )
     attention: AttentionKind | None = Field(None, description="Only the feeders with this.")
-    coverage_min_s: int = Field(
-        3_600, ge=0, le=31 * 86_400, description="Less coverage than this is `coverage_ending`."
-    )
     limit: int = Field(50, ge=1, le=1_000)
     cursor: CursorText = None
 

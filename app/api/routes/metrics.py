@@ -1,7 +1,8 @@
 """Prometheus metrics. They come from the database, so any API process gives the whole service's."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import get_args
 
 from fastapi import APIRouter, Request, Response
@@ -13,10 +14,13 @@ from sqlalchemy import Connection
 
 from app.api.access import VIEWERS
 from app.api.backend import backend_of
+from app.api.inputs import read_query
+from app.api.openapi import reads
+from app.api.routes.insight import CoverageQuery
 from app.network.fields import Engine
 from app.network.results import Status
 from app.resources import UNFINISHED, RunStatus
-from app.store import counters, queue, runs
+from app.store import counters, monitoring, outlooks, overview, queue, runs
 
 _ENDINGS = [status for status in get_args(RunStatus) if status not in UNFINISHED]
 _COUNTERS: dict[counters.Name, tuple[str, str, Iterable[str]]] = {
@@ -33,6 +37,7 @@ router = APIRouter(tags=["Operation"])
 @dataclass
 class _DatabaseCollector(Collector):
     db: Connection
+    coverage_min: timedelta
 
     def collect(self) -> Iterator[Metric]:
         totals = counters.totals(self.db)
@@ -41,16 +46,39 @@ class _DatabaseCollector(Collector):
             for value in values:
                 counter.add_metric([value], totals[name, value])
             yield counter
-        unfinished = runs.unfinished_count(self.db)
-        gauge = GaugeMetricFamily("gridlace_unfinished_runs", "Runs yet to end.", labels=["status"])
-        for status in UNFINISHED:
-            gauge.add_metric([status], unfinished.get(status, 0))
-        yield gauge
+        yield from self._of_queue()
+        selection = overview.Selection(datetime.now(UTC), self.coverage_min)
+        found = overview.page(self.db, selection, None, 1).counts.by_attention
+        kinds = {kind: found.get(kind, 0) for kind in get_args(overview.AttentionKind)}
+        yield _gauge("feeders_needing_attention", "Feeders in service.", "kind", kinds)
+
+    def _of_queue(self) -> Iterator[Metric]:
+        unfinished = dict.fromkeys(UNFINISHED, 0) | runs.unfinished_count(self.db)
+        yield _gauge("unfinished_runs", "Runs yet to end.", "status", unfinished)
+        age_s = monitoring.queue_age_s(self.db)
+        yield GaugeMetricFamily("gridlace_queue_age_seconds", "Of the oldest such run.", age_s)
+        times_s = monitoring.times_to_issue_s(self.db)
+        yield _gauge("time_to_issue_seconds", "Of the last 15 minutes' runs.", "stat", times_s)
         workers = queue.live_worker_count(self.db)
         yield GaugeMetricFamily("gridlace_workers", "Workers heard from lately.", workers)
 
 
-@router.get("/metrics", dependencies=[VIEWERS], response_class=PlainTextResponse)
+def _gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    gauge = GaugeMetricFamily(f"gridlace_{name}", meaning, labels=[label])
+    for label_value, value in values.items():
+        gauge.add_metric([label_value], value)
+    return gauge
+
+
+@router.get(
+    "/metrics",
+    dependencies=[VIEWERS],
+    response_class=PlainTextResponse,
+    openapi_extra=reads(CoverageQuery),
+)
 async def metrics(request: Request) -> Response:
-    text = await backend_of(request).transact(lambda db: generate_latest(_DatabaseCollector(db)))
+    backend = backend_of(request)
+    coverage_min = timedelta(seconds=read_query(request, CoverageQuery).coverage_min_s)
+    await backend.transact(outlooks.refresh)
+    text = await backend.transact(lambda db: generate_latest(_DatabaseCollector(db, coverage_min)))
     return Response(text, media_type="text/plain; version=0.0.4")

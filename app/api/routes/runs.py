@@ -1,5 +1,6 @@
 """Posting states, and following their runs."""
 
+import logging
 from contextlib import suppress
 from typing import Annotated
 
@@ -7,6 +8,7 @@ from fastapi import APIRouter, Header, HTTPException, Request, Response
 from pydantic import Field
 from pydantic_core import to_json
 
+from app import logs
 from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import Backend, backend_of
@@ -30,6 +32,8 @@ _STATE_AS_CSV = "time,connection,p_kw,q_kvar\n" + "".join(
     for interval in examples.STATE["intervals"]
     for name, load in interval["loads"].items()
 )
+
+_log = logging.getLogger(__name__)
 
 router = APIRouter(tags=["States and runs"])
 
@@ -73,11 +77,14 @@ async def post_state(
     backend = backend_of(request)
     query = read_query(request, StateQuery)
     key = validate(_Headers, {"Idempotency-Key": idempotency_key}).idempotency_key
+    await backend.queue_bound.admit(feeder_id, key)
     body = await read_body(request, backend.body_max_bytes)
     if (options := table_options(request, query)) is None:
         run = await backend.off_loop(lambda: states.accept(backend.engine, feeder_id, body, key))
     else:
         run = await backend.off_loop(lambda: _accept_table(backend, feeder_id, body, options, key))
+    with logs.about(run_id=run.id, feeder=feeder_id):
+        _log.info("state accepted")
     response.headers["Location"] = f"/runs/{run.id}"
     if query.wait:
         # The state is stored, so whatever happens now the answer must not say otherwise.

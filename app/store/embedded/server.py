@@ -59,6 +59,9 @@ class EmbeddedPostgres:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    def exists(self) -> bool:
+        return self._cluster.exists()
+
     def is_running(self) -> bool:
         return self._postmaster() is not None
 
