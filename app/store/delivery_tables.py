@@ -162,6 +162,7 @@ controls = Table(
     Column("closed_as", Text),
     CheckConstraint("starts_at < ends_at", name="controls_not_empty"),
     Index("controls_by_device", "device_id", "ends_at"),
+    Index("controls_by_run", "run_id"),
     Index("controls_open", "device_id", "ends_at", postgresql_where=text("closed_at IS NULL")),
 )
 

@@ -9,8 +9,10 @@ from pydantic import AwareDatetime, Field
 from app.network.faults import GridlaceError
 from app.network.fields import Id, Time
 from app.resources import Key
+from app.store import horizons
 from app.store import served_sql as sql
 from app.store.envelopes_sql import statement
+from app.store.errors import GoneError
 from app.store.precedence import FOREVER
 from app.store.reader import Reader
 from app.store.served import Served, capped
@@ -60,6 +62,7 @@ async def page(
     if len(found) <= limit:
         onward = {"after_feeder": after and after.feeder, "served_at": selection.as_of}
         found += await _pieces(reader, key, selection, limit + 1 - len(found), onward)
+    await _require_history(reader, selection, after)
     pieces = [piece for _, piece in found[:limit]]
     if len(found) <= limit:
         return pieces, None
@@ -69,6 +72,21 @@ async def page(
     else:
         as_of = min(row.changed_at, selection.as_of or row.changed_at)
     return pieces, Position(row.feeder, row.ends_at, row.connection, as_of, last.ends_at)
+
+
+async def _require_history(reader: Reader, selection: Selection, after: Position | None) -> None:
+    """That retention had deleted nothing that the page rests on by the time it was read."""
+    recent = datetime.now(UTC) - horizons.ALWAYS_KEPT
+    earliest = min(selection.start, selection.as_of or selection.start)
+    if earliest < recent and earliest < (horizon := await horizons.kept_from(reader)):
+        raise GoneError(
+            f"the history before {horizon.isoformat().replace('+00:00', 'Z')} has been deleted; "
+            "ask for no earlier from, at or as_of"
+        )
+    if after is None or after.as_of >= recent:
+        return
+    if after.as_of < await horizons.kept_from(reader, after.feeder):
+        raise GoneError("the history does not hold this cursor any more; start again without one")
 
 
 async def _rest_of_feeder(

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 
 from app.network.fields import Id, Time
-from app.store import schedules
+from app.store import horizons, schedules
 from app.store import served_sql as sql
 from app.store.errors import GoneError
 from app.store.precedence import FOREVER
@@ -53,6 +53,7 @@ class Page(NamedTuple):
     more: bool
 
 
+_NOT_HELD = "the feed's history does not hold this cursor; start again without one"
 _MARKS = """
 (SELECT position, changed_at FROM changes WHERE position > 0 ORDER BY position DESC LIMIT 1)
 UNION ALL SELECT position, changed_at FROM changes WHERE position = ANY(%(positions)s::bigint[])
@@ -119,6 +120,7 @@ async def page(
     touched = []
     if cursor.since != until:
         touched = await reader.rows(_statement(sql.given_in(parameters)), parameters)
+        await _require_following(reader, cursor.since, now)
     view = schedules.View(aggregator=filters.get("key_aggregator") or filters.get("aggregator"))
     found = await _replacements(reader, touched[:limit], view)
     if len(found) < len(touched):
@@ -134,10 +136,19 @@ async def _end_of_round(reader: Reader, cursor: Cursor) -> tuple[Mark, Mark]:
     positions = [furthest, *(mark.position for mark in held)]
     marks = {Mark(*row) for row in await reader.rows(_MARKS, {"positions": positions})}
     if not marks.issuperset(held):
-        raise GoneError("the feed's history does not hold this cursor; start again without one")
+        raise GoneError(_NOT_HELD)
     newest = max(marks, default=Mark(0, None))
     bounded = (mark for mark in marks if mark.position == furthest)
     return cursor.until or next(bounded, newest), newest
+
+
+async def _require_following(reader: Reader, since: Mark | None, now: datetime) -> None:
+    """That retention had not taken the changes after `since` by the time they were read."""
+    if since is None or (since.changed_at and since.changed_at > now - horizons.ALWAYS_KEPT):
+        return
+    following = await reader.rows(_MARKS, {"positions": [since.position + 1]})
+    if all(mark.position != since.position + 1 for mark in following):
+        raise GoneError(_NOT_HELD)
 
 
 async def _replacements(reader: Reader, rows: list[Any], view: schedules.View) -> list[Replacement]:

@@ -60,5 +60,6 @@ studies = Table(
     stamp("created_at"),
     Column("finished_at", TIME),
     Index("studies_by_feeder", "feeder_id", "id"),
+    Index("studies_by_state", "state_id"),
     Index("studies_unfinished", "id", postgresql_where=text("finished_at IS NULL")),
 )

@@ -7,6 +7,11 @@ from sqlalchemy import Connection, func, select, text
 
 from app.store.database import Lock, lock_until_commit
 
+_BEFORE_MONTH = r"""
+SELECT tablename FROM pg_tables WHERE schemaname = current_schema()
+    AND tablename ~ '^(envelopes|readings)_\d{4}_\d\d$' AND right(tablename, 7) < :month
+"""
+
 
 def month_of(moment: datetime) -> datetime:
     moment = moment.astimezone(UTC)
@@ -29,3 +34,19 @@ def ensure(db: Connection, starts: Iterable[datetime], table: str = "envelopes")
         # Attaching does not block readers or writers, as CREATE TABLE ... PARTITION OF would.
         db.execute(text(f"CREATE TABLE {name} (LIKE {table} INCLUDING ALL)"))
         db.execute(text(f"ALTER TABLE {table} ATTACH PARTITION {name} FOR VALUES {bounds}"))
+
+
+def drop_emptied(db: Connection, horizon: datetime) -> None:
+    """Drops the partitions that end before `horizon` and hold nothing any more."""
+    with db.begin():
+        names = db.scalars(text(_BEFORE_MONTH), {"month": f"{month_of(horizon):%Y_%m}"}).all()
+    for name in names:
+        in_use = text(f"SELECT EXISTS (SELECT FROM {name})")
+        with db.begin():
+            if db.scalar(in_use):
+                continue
+            # Every poll queues behind this lock, so it gives up rather than wait for long.
+            db.execute(text("SET LOCAL lock_timeout = '200ms'"))
+            db.execute(text(f"LOCK TABLE ONLY {name.partition('_')[0]}, {name}"))
+            if not db.scalar(in_use):
+                db.execute(text(f"DROP TABLE {name}"))

@@ -92,6 +92,7 @@ states = Table(
     Column("idempotency_key", ID),
     stamp("accepted_at"),
     UniqueConstraint("feeder_id", "idempotency_key"),
+    Index("states_by_feeder", "feeder_id", "id"),
 )
 
 runs = Table(
@@ -157,6 +158,8 @@ segments = Table(
     required("served_from", TIME),
     Column("served_until", TIME),
     CheckConstraint("starts_at < ends_at", name="segments_not_empty"),
+    Index("segments_by_state", "state_id"),
+    Index("segments_by_run", "run_id"),
     Index("segments_history", "feeder_id", "ends_at", "starts_at", "served_from"),
     Index(
         "segments_current",
@@ -166,6 +169,12 @@ segments = Table(
         unique=True,
         postgresql_where=text("served_until IS NULL"),
     ),
+)
+
+# Under the empty text, the time before which history is deleted. Under a feeder's id, the earliest
+# moment of which no closed segment is missing: a cursor of a quiet feeder may be far older.
+horizons = Table(
+    "horizons", metadata, Column("feeder", ID, primary_key=True), required("kept_from", TIME)
 )
 
 # Kept by feeder, whose lock is already held, so that workers never queue on one row.

@@ -3,10 +3,13 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import UTC, datetime
 
 from cachetools import LRUCache
+from pydantic import ValidationError
 from sqlalchemy import Connection, Engine
 
+from app import logs
 from app.engines.dispatch import Calculator
 from app.network.checks import check_state
 from app.network.faults import DocumentError, Fault, GridlaceError
@@ -15,9 +18,10 @@ from app.network.reading import read_json, validate
 from app.network.results import Outcome
 from app.network.state import State
 from app.settings import SolverOptions
-from app.store import feeders, issuing, notes, outlooks, partitions, queue, states
+from app.store import backlog, feeders, issuing, notes, outlooks, partitions, queue, states
 from app.store.database import UNAVAILABLE
 from app.store.issuing import Assignment
+from app.store.precedence import FOREVER
 
 ATTEMPTS_MAX = 5
 
@@ -43,24 +47,41 @@ class Issuer:
         self._solver_options = solver_options
         self._engine = engine
         self._is_stopping = is_stopping
+        self._partitioned_months: set[datetime] = set()
         self._compiled: LRUCache[tuple[str, int], tuple[Feeder, Calculator]] = LRUCache(
             _CACHED_ELEMENTS_MAX, lambda entry: len(entry[0].lines) + len(entry[0].connections)
         )
 
     def issue(self, run_id: int) -> None:
         """Returns once the run has ended. After an exception it is to be called again."""
+        with logs.about(run_id=run_id), queue.in_hand(self._engine, run_id) as db:
+            self._issue(db, run_id)
+
+    def issue_newest(self, run_id: int) -> None:
+        """The same, unless waiting states replace all of this one: then they are issued instead.
+
+        They take its turn, or else a feeder at the back of a long queue would always be skipped.
+        """
         with queue.in_hand(self._engine, run_id) as db:
-            # Goes round again only if the feeder changed during the computation.
-            while True:
-                with db.begin():
-                    assignment = issuing.take_up(db, run_id)
-                if assignment is None:
-                    return
-                if self._attempt(db, assignment):
-                    break
-            # Only to spare the overview, which would otherwise do this itself.
-            with suppress(*UNAVAILABLE), db.begin():
-                outlooks.refresh(db, assignment.feeder_id)
+            with db.begin():
+                replacing = backlog.skip_if_replaced(db, run_id)
+            for each in replacing or [run_id]:
+                with logs.about(run_id=each):
+                    self._issue(db, each)
+
+    def _issue(self, db: Connection, run_id: int) -> None:
+        # Goes round again only if the feeder changed during the computation.
+        while True:
+            with db.begin():
+                assignment = issuing.take_up(db, run_id)
+            if assignment is None:
+                return
+            if self._attempt(db, assignment):
+                break
+        _log.info("run ended")
+        # Only to spare the overview, which would otherwise do this itself.
+        with suppress(*UNAVAILABLE), db.begin():
+            outlooks.refresh(db, assignment.feeder_id)
 
     def _attempt(self, db: Connection, assignment: Assignment) -> bool:
         if assignment.attempt > ATTEMPTS_MAX:
@@ -68,8 +89,7 @@ class Issuer:
             return _fail(db, assignment, [Fault("", detail)])
         try:
             computed = self._compute(db, assignment) if assignment.interval_starts else []
-            with db.begin():
-                partitions.ensure(db, assignment.interval_starts)
+            self._ensure_partitions(db, assignment)
             with db.begin():
                 issued = issuing.issue(db, assignment, [outcome for outcome, _ in computed])
                 if issued:
@@ -91,11 +111,20 @@ class Issuer:
             detail = f"{ATTEMPTS_MAX} attempts failed, the last with {error!r:.300}"
             return _fail(db, assignment, [Fault("", detail)])
 
+    def _ensure_partitions(self, db: Connection, assignment: Assignment) -> None:
+        months = {partitions.month_of(start) for start in assignment.interval_starts}
+        # Retention drops only months that are over.
+        is_past = min(months, default=FOREVER) < partitions.month_of(datetime.now(UTC))
+        if is_past or assignment.attempt > 1 or not months <= self._partitioned_months:
+            with db.begin():
+                partitions.ensure(db, months)
+            self._partitioned_months |= months
+
     def _compute(self, db: Connection, assignment: Assignment) -> list[tuple[Outcome, notes.Note]]:
         feeder, calculator = self._compile(db, assignment.feeder_id, assignment.feeder_version)
         with db.begin():
             body = states.stored_body(db, assignment.state_id)
-        state = validate(State, read_json(body))
+        state = _read(body)
         check_state(feeder, state)
         calculation = feeder.calculation.overridden_by(state.calculation)
         computed = []
@@ -113,6 +142,14 @@ class Issuer:
                 feeder = feeders.document(db, feeder_id, version)
             self._compiled[feeder_id, version] = feeder, Calculator(feeder, self._solver_options)
         return self._compiled[feeder_id, version]
+
+
+def _read(body: bytes) -> State:
+    """It was checked in full as it was accepted. The quick way reads only plain UTF-8."""
+    try:
+        return State.model_validate_json(body)
+    except ValidationError:
+        return validate(State, read_json(body))
 
 
 def _fail(db: Connection, assignment: Assignment, errors: list[Fault]) -> bool:

@@ -1,6 +1,7 @@
 """The worker process: takes jobs until it is told to stop, and outlasts a database that is away."""
 
 import asyncio
+import gc
 import logging
 import signal
 import threading
@@ -17,6 +18,7 @@ from app.settings import read_settings
 from app.store import queue
 from app.store.database import UNAVAILABLE, open_engine
 from app.worker.job import Issuer
+from app.worker.retention import keep_sweeping
 from app.worker.study_process import StudyProcess
 
 _RETRY_S = 1
@@ -27,22 +29,29 @@ _log = logging.getLogger(__name__)
 
 def run_worker(conninfo: str, heartbeat_file: Path | None = None) -> None:
     warm_up()
+    # A state is thousands of short-lived objects, and each collection would walk all the rest.
+    gc.freeze()
+    gc.set_threshold(50_000)
     asyncio.run(_work(conninfo, heartbeat_file))
 
 
 async def _work(conninfo: str, heartbeat_file: Path | None) -> None:
     engine = open_engine(conninfo)
     stopping = threading.Event()
-    issuer = Issuer(engine, stopping.is_set, read_settings().solver_options)
+    settings = read_settings()
+    issuer = Issuer(engine, stopping.is_set, settings.solver_options)
     async with asyncio.TaskGroup() as group:
         taking = group.create_task(_take_jobs(conninfo, issuer, stopping))
         recovering = group.create_task(_recover_jobs(engine, heartbeat_file))
         studying = group.create_task(_see_to_studies(engine, conninfo))
+        sweeping = group.create_task(
+            keep_sweeping(engine, settings.retention_days, stopping.is_set)
+        )
 
         def stop() -> None:
             if not stopping.is_set():
                 stopping.set()
-                for task in (taking, recovering, studying):
+                for task in (taking, recovering, studying, sweeping):
                     task.cancel()
 
         for signal_number in (signal.SIGINT, signal.SIGTERM):
@@ -54,7 +63,7 @@ async def _work(conninfo: str, heartbeat_file: Path | None) -> None:
 async def _take_jobs(conninfo: str, issuer: Issuer, stopping: threading.Event) -> None:
     while not stopping.is_set():
         try:
-            async with _pool(conninfo) as pool, _job_queue(issuer).open_async(pool) as jobs:
+            async with job_pool(conninfo) as pool, job_queue(issuer).open_async(pool) as jobs:
                 await jobs.run_worker_async(
                     install_signal_handlers=False,
                     delete_jobs="successful",
@@ -68,7 +77,7 @@ async def _take_jobs(conninfo: str, issuer: Issuer, stopping: threading.Event) -
             await asyncio.sleep(_RETRY_S)
 
 
-def _pool(conninfo: str) -> AsyncConnectionPool:
+def job_pool(conninfo: str) -> AsyncConnectionPool:
     # The pool that procrastinate would open waits 30 s for a database that is away, without
     # noticing its return.
     return AsyncConnectionPool(
@@ -82,13 +91,13 @@ def _pool(conninfo: str) -> AsyncConnectionPool:
     )
 
 
-def _job_queue(issuer: Issuer) -> procrastinate.App:
+def job_queue(issuer: Issuer) -> procrastinate.App:
     jobs = procrastinate.App(connector=procrastinate.PsycopgConnector())
 
     # Retried without end: the run counts its own attempts, and ends when they are used up.
     @jobs.task(name=queue.TASK_NAME, retry=procrastinate.RetryStrategy(wait=_RETRY_S))
     def issue_run(run_id: int) -> None:
-        issuer.issue(run_id)
+        issuer.issue_newest(run_id)
 
     return jobs
 
