@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from fastapi import HTTPException, Request
 
+from app.api.access import admit
 from app.api.backend import backend_of
 from app.api.inputs import serial_id
 from app.protocols.csip.identifiers import lfdi_of
@@ -30,6 +31,7 @@ async def caller_of(request: Request) -> EndDevice:
     caller = await end_devices.with_certificate(backend_of(request).reader, lfdi)
     if caller is None:
         raise HTTPException(403, f"no operator has bound the LFDI {lfdi}")
+    admit(request, f"device {caller.id}")
     return caller
 
 

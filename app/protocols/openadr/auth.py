@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl, unquote_plus
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from app.api.access import presented_hash, unauthorized
+from app.api.access import admitted, presented_hash, unauthorized
 from app.api.backend import backend_of
 from app.api.bodies import SMALL_MAX_BYTES
 from app.api.inputs import read_body
@@ -22,7 +22,7 @@ async def bearer_key(request: Request) -> Key:
     key = await tokens.find_key(backend_of(request).reader, presented_hash(request))
     if key is None:
         raise unauthorized("the token or key is unknown, expired or revoked")
-    return key
+    return admitted(request, key)
 
 
 @router.get("/auth/server")
@@ -48,7 +48,7 @@ async def issue_token(request: Request) -> Response:
         return _refusal("unsupported_grant_type", "the only grant is client_credentials")
     for secret in _secrets(request, form):
         if key := await keys.find(backend.reader, keys.digest(secret)):
-            token = await backend.transact(tokens.create, key)
+            token = await backend.transact(tokens.create, admitted(request, key))
             grant = {"access_token": token, "token_type": "Bearer", "expires_in": tokens.LIFETIME_S}
             return JSONResponse(grant, headers=_NO_STORE)
     return _refusal("invalid_client", "client_secret is not a live Gridlace key", 401)
