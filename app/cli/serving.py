@@ -11,6 +11,7 @@ import uvicorn
 
 from app.api.app import create_app
 from app.api.backend import Backend
+from app.api.bounded_heads import BoundedHeads
 from app.cli import startup
 from app.cli.admin_key import AdminKey, establish_admin_key
 from app.cli.supervisor import WorkerProcess, exit_on_signals, repeating
@@ -27,6 +28,7 @@ class _Server(uvicorn.Server):
         super().__init__(
             uvicorn.Config(
                 app,
+                http=BoundedHeads,
                 lifespan="on",
                 log_config=None,
                 access_log=False,

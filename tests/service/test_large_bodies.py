@@ -3,7 +3,9 @@
 import gzip
 import http.client
 import itertools
+import socket
 import sys
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -41,7 +43,21 @@ def test_every_route_with_a_body_refuses_them_under_a_memory_cap(gridlace, new_d
             assert "nested" in faults(client.request(method, path, content=nested), 400)[""]
     faults(client.put("/feeders/f", content=b"[" * 8 * MIB), 400)
     faults(client.put("/feeders/f", content=itertools.repeat(b" " * MIB, 512)), 413)
+    chunked = b"PUT /feeders/f HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
+    for start in (b"GET /?", b"GET / HTTP/1.1\r\nLong: ", chunked + b"0\r\nLong: "):
+        assert mib_taken(client.base_url, start) < 32
     assert client.put_feeder(feeder(rating_kva=10))["version"] == 2
+
+
+def mib_taken(url, start):
+    """Of a line that never ends, before the server hangs up."""
+    count = 0
+    with socket.create_connection((url.host, url.port), PATIENCE_S) as link, suppress(OSError):
+        link.sendall(start)
+        while count < 32:
+            link.sendall(b"a" * MIB)
+            count += 1
+    return count
 
 
 def status_before_any_body(url, method, path):
