@@ -1,10 +1,18 @@
 # Needs POSTGRES_PASSWORD and GRIDLACE_ADMIN_KEY, for example in a file named .env.
 name: gridlace
 
-x-database: &database
+x-settings: &settings
   GRIDLACE_DATABASE_URL: postgresql://gridlace@postgres/gridlace
   # Apart from the URL, where some characters would need escaping.
   PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD to a long random value}
+  # Passed on if they are set.
+  GRIDLACE_ACCESS_LOG:
+  GRIDLACE_BODY_MAX_MIB:
+  GRIDLACE_LOG_LEVEL:
+  GRIDLACE_QUEUE_MAX_RUNS:
+  GRIDLACE_RATE_LIMIT_PER_S:
+  GRIDLACE_RETENTION_DAYS:
+  GRIDLACE_SOLVER_TIME_LIMIT_S:
 
 x-gridlace: &gridlace
   build: .
@@ -13,7 +21,7 @@ x-gridlace: &gridlace
   stop_grace_period: 20s
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  environment: *database
+  environment: *settings
   depends_on:
     migrate:
       condition: service_completed_successfully
@@ -46,7 +54,7 @@ services:
     <<: *gridlace
     command: [serve, --no-worker, --host, 0.0.0.0]
     environment:
-      <<: *database
+      <<: *settings
       GRIDLACE_ADMIN_KEY: ${GRIDLACE_ADMIN_KEY:?set GRIDLACE_ADMIN_KEY to a long random value}
     ports:
       - ${GRIDLACE_PUBLISH:-127.0.0.1:8000}:8000

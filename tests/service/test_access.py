@@ -2,9 +2,15 @@
 
 import re
 from datetime import UTC, datetime
+from ipaddress import ip_network
 
 import pytest
+from fastapi.openapi.utils import get_openapi
+from pydantic import SecretStr
+from starlette.routing import Mount
 
+from app.protocols.csip.identifiers import ROOT as CSIP_ROOT
+from app.settings import CsipOptions
 from app.store import keys
 from tests.service.documents import at, faults, feeder, quarters, schedule, state
 from tests.service.harness import ADMIN_KEY, Http
@@ -52,6 +58,7 @@ def test_every_route_admits_exactly_its_roles(service, http):
         path = re.sub("{.*?}", "999", template)
         expected = {"operator", "viewer"} if method == "get" and path != "/keys" else {"operator"}
         statuses = {role: each.request(method, path).status_code for role, each in clients.items()}
+        assert max(statuses.values()) < 500
         admitted = {role for role, status in statuses.items() if status != 403}
         assert admitted == (ROLES if path in ("/envelopes", "/changes") else expected), (
             method,
@@ -60,6 +67,34 @@ def test_every_route_admits_exactly_its_roles(service, http):
         for stranger in strangers:
             refusal = stranger.request(method, path)
             assert (refusal.status_code, refusal.headers["www-authenticate"]) == (401, "Bearer")
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate Operation ID")
+def test_no_protocol_route_admits_a_stranger_and_no_key_opens_csip(service, http):
+    strangers = [Http(service.url, None), Http(service.url, "wrong")]
+    holders = [
+        http,
+        http.with_key("viewer"),
+        http.with_key("aggregator", aggregator="north"),
+        http.with_key("gateway", feeder="f", connection="alice"),
+    ]
+    service.app.state.backend.csip = CsipOptions([ip_network("127.0.0.1")], SecretStr("s" * 32), 1)
+
+    def statuses(clients, method, path):
+        return {each.request(method, path).status_code for each in clients}
+
+    apps = {mount.path: mount.app for mount in service.app.routes if isinstance(mount, Mount)}
+    for root in ("/openadr3", CSIP_ROOT):
+        paths = get_openapi(title="-", version="-", routes=apps[root].routes)["paths"]
+        assert len(paths) >= 5
+        for method, template in ((m, p) for p in paths for m in paths[p] if "/auth/" not in p):
+            path = root + re.sub("{.*?}", "1", template)
+            if root == CSIP_ROOT:
+                assert statuses(strangers + holders, method, path) == {403}, (method, path)
+            else:
+                assert statuses(strangers, method, path) == {401}, (method, path)
+                allowed = {200, 404} if method == "get" else {403}
+                assert statuses(holders, method, path) <= allowed, (method, path)
 
 
 def test_no_filter_or_borrowed_cursor_widens_a_tenants_view(http):

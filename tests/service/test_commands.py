@@ -5,6 +5,7 @@ import shlex
 import signal
 import socket
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -79,6 +80,29 @@ def test_a_worker_killed_mid_commit_loses_nothing(gridlace, service):
     second = gridlace("worker", database_url=service.conninfo)
     assert_issued_once(service.http, service.conninfo, run_id)
     assert second.signal(signal.SIGTERM) == 0
+
+
+def test_a_stopping_api_answers_the_requests_that_it_has_begun(gridlace, new_database):
+    url = new_database()
+    api = gridlace("serve", "--no-worker", "--port=0", database_url=url)
+    http = api.served()
+    http.put_feeder(feeder())
+
+    def refuses_connections():
+        with socket.socket() as probe:
+            return probe.connect_ex((http.base_url.host, http.base_url.port)) != 0
+
+    with ThreadPoolExecutor(2) as pool:
+        waiting = pool.submit(http.post_state, state(), wait=600)
+        api.printed("state accepted")
+        with stalled_mid_commit(url) as wait_for_the_request:
+            writing = pool.submit(http.delete, "/feeders/f/envelopes")
+            wait_for_the_request()
+            api.process.terminate()
+            assert waiting.result()["status"] == "queued"
+            eventually(refuses_connections)
+        assert writing.result().status_code == 200
+    assert api.ended() == 0
 
 
 def test_a_worker_outlasts_a_database_that_is_away(gridlace, service, postgres):

@@ -157,11 +157,11 @@ def test_csv_is_whole_unless_a_limit_is_given(http, monkeypatch):
 
 
 def test_csv_keeps_ids_as_text(service):
-    names = ["=1+1", 'a,"b"']
+    names = ["+1", "-1", "=1+1", "@A1", 'a,"b"']
     service.http.put_feeder(feeder(*names))
     service.issue(state(connections=names))
     rows = csv.DictReader(io.StringIO(service.http.get("/envelopes", headers=CSV).text))
-    assert [row["connection"] for row in rows] == ["'=1+1", 'a,"b"']
+    assert [row["connection"] for row in rows] == ["'+1", "'-1", "'=1+1", "'@A1", 'a,"b"']
 
 
 def test_intervals_in_many_months_and_at_the_ends_of_time_are_stored(service):

@@ -75,6 +75,8 @@ def test_logs_lead_from_a_request_to_its_run_and_hold_no_key(gridlace, new_datab
         ("state accepted", answer.json()["id"], None),
         ("POST /feeders/f/states", None, 200),
     ]
+    of_worker = [r for r in records if r["logger"].startswith("app.worker") and "run_id" in r]
+    assert {r["run_id"] for r in of_worker} == {answer.json()["id"]}
     assert serve.output.count("GET /feeders/[secret]") == 3
     assert not any(secret in serve.output for secret in (ADMIN_KEY, made, token))
 

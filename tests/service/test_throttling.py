@@ -33,7 +33,7 @@ def test_the_rate_limit_is_each_keys_own_on_every_route(new_database):
     with Service(new_database(), throttles=Throttles(rate_limit_per_s=0.5)) as service:
         service.app.state.backend.rate_limit = RateLimit(0.5, lambda: 0)
         greedy, modest = (service.http.with_key("viewer") for _ in range(2))
-        paths = ["/envelopes", "/feeders", "/changes?wait=0.01", "/whoami", "/runs"]
+        paths = ["/envelopes", "/feeders", "/changes?wait=0.01", "/whoami", "/openadr3/events"]
         assert [greedy.get(path).status_code for path in paths] == [200] * 5
         for path in paths:
             refusal = greedy.get(path)
