@@ -42,6 +42,7 @@ _OVERLOOKED = """EXISTS (
         AND o.ends_at > least(%(start)s, stretch.starts_at)
         AND coalesce(o.lifted_at > least(%(start)s, stretch.starts_at), true)
 )"""
+# The bound on `ends_at` stops a read of the past from walking all the history since.
 _ISSUED = """
 SELECT s.starts_at, s.ends_at, s.run_id, s.interval_start, run.issued_at, run.safe,
     run.version, run.basis, of_segment.*
@@ -52,7 +53,7 @@ FROM segments s, LATERAL ({run}) run, LATERAL (
     ORDER BY p.id LIMIT %(limit)s
 ) of_segment
 WHERE s.feeder_id = f.id AND s.ends_at > %(start)s AND s.starts_at < %(end)s
-    AND {served} AND {onward}
+    AND s.ends_at < %(end)s::timestamptz + interval '{longest_s} seconds' AND {served} AND {onward}
 ORDER BY s.ends_at, of_segment.connection LIMIT %(limit)s
 """
 # The stretches with no envelope, for the connections whose firm limits an override lowers there.
@@ -115,7 +116,9 @@ def _stretches(given: frozenset[str], with_overrides: bool) -> str:
         "caps": caps if with_overrides else "NULL::bigint[]",
         "onward": "s.ends_at >= %(after_ends_at)s" if resumes else "true",
     }
-    issued = _ISSUED.format(**shared, run=sql.RUN_OF_SEGMENT, served=served)
+    issued = _ISSUED.format(
+        **shared, run=sql.RUN_OF_SEGMENT, served=served, longest_s=DURATION_MAX_S
+    )
     if not with_overrides:
         return issued
     gaps = _GAPS.format(
