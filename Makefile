@@ -6,7 +6,7 @@ WITH_PYTHON = --python "$$($(PYTHON) -c 'import sys; print(sys.executable)')"
 # Without cached bytecode, every command takes seconds longer to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup run test conformance lint format wheel clean
+.PHONY: setup run test faults bench conformance lint format wheel clean
 
 setup: .venv/.development
 
@@ -29,8 +29,17 @@ $(UV):
 run: .venv/.runtime
 	@exec $(BIN)/gridlace demo $(ARGS)
 
+# Idle BLAS threads spin, and would take time from the other test process.
 test: setup
-	$(BIN)/pytest -n 2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+faults: setup
+	GRIDLACE_TEST_FAULTS=200 GRIDLACE_TEST_EXAMPLES=100 \
+		$(BIN)/pytest -s tests/faults tests/service/test_generated_requests.py $(ARGS)
+
+bench: setup
+	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.overview
 
 # The outside clients need a newer Python than Gridlace does, so they get an environment of their own.
 .conformance/.installed: conformance/requirements.txt conformance/plugin/pyproject.toml | $(UV)

@@ -1,0 +1,1 @@
+"""The whole service under load: `python -m benchmarks.service [PART ...]`."""

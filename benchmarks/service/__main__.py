@@ -1,0 +1,20 @@
+"""Runs the parts that are named, or else all, and writes their figures to docs/scale.md."""
+
+import sys
+
+from benchmarks.measuring import hardware, publish
+from benchmarks.service import cycles, day_ahead, memory, polls, stages
+
+PARTS = {
+    "cycles": cycles,
+    "stages": stages,
+    "day-ahead": day_ahead,
+    "polls": polls,
+    "memory": memory,
+}
+
+if unknown := set(sys.argv[1:]) - PARTS.keys():
+    sys.exit(f"there is no part {min(unknown)}; choose from {', '.join(PARTS)}")
+for name in sys.argv[1:] or PARTS:
+    publish("scale.md", **PARTS[name].measure())
+publish("scale.md", hardware=hardware())

@@ -1,0 +1,113 @@
+"""Real API and worker processes on one embedded Postgres, and a lean client for them."""
+
+import json
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection
+from pathlib import Path
+
+import psutil
+import psycopg
+
+from app.store import schema
+from app.store.database import open_engine
+from app.store.embedded.server import EmbeddedPostgres
+from benchmarks.service import workload
+from tests.protocols.nginx import PEN, PROXY_SECRET
+from tests.service.harness import ADMIN_KEY, PATIENCE_S, Command
+
+OPERATOR = {"Authorization": f"Bearer {ADMIN_KEY}"}
+_CLIENTS = 4
+_SETTINGS = {"csip_proxies": "127.0.0.1", "csip_proxy_secret": PROXY_SECRET, "csip_pen": PEN}
+
+
+@contextmanager
+def deployed(api_count, worker_count):
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        conninfo = stack.enter_context(EmbeddedPostgres(folder)).conninfo
+        engine = open_engine(conninfo)
+        stack.callback(engine.dispose)
+        schema.migrate(engine)
+
+        def start(*arguments):
+            command = Command(arguments, _SETTINGS | {"database_url": conninfo}, folder)
+            stack.callback(command.clear_away)
+            return command
+
+        apis = [start("serve", "--no-worker", "--port=0") for _ in range(api_count)]
+        workers = [start("worker") for _ in range(worker_count)]
+        for worker in workers:
+            worker.printed("worker is ready")
+        db = stack.enter_context(psycopg.connect(conninfo, autocommit=True))
+        yield Deployment(folder, conninfo, engine, db, apis, workers)
+
+
+class Deployment:
+    def __init__(self, folder, conninfo, engine, db, apis, workers):
+        self.folder, self.conninfo, self.engine, self.db = folder, conninfo, engine, db
+        self.ports = [int(api.printed(r"serving at \S+:(\d+)\n")[1]) for api in apis]
+        self.apis = [psutil.Process(each.process.pid) for each in apis]
+        self.workers = [psutil.Process(each.process.pid) for each in workers]
+        self._postmaster = psutil.Process(db.info.backend_pid).parent()
+
+    def send(self, requests):
+        """Each is a method, path, body and headers. Returns the answers in their order.
+
+        Four clients share them, and the API processes share the clients.
+        """
+        answers = [None] * len(requests)
+
+        def client(number):
+            port = self.ports[number % len(self.ports)]
+            with closing(HTTPConnection("127.0.0.1", port, timeout=PATIENCE_S)) as connection:
+                for index in range(number, len(requests), _CLIENTS):
+                    connection.request(*requests[index])
+                    answer = answers[index] = connection.getresponse()
+                    answer.body = answer.read()
+                    assert answer.status < 400, answer.body
+
+        with ThreadPoolExecutor(_CLIENTS) as pool:
+            list(pool.map(client, range(_CLIENTS)))
+        return answers
+
+    def operate(self, method, paths_and_bodies):
+        answers = self.send([(method, path, body, OPERATOR) for path, body in paths_and_bodies])
+        return [json.loads(answer.body) for answer in answers]
+
+    def put_feeders(self, count):
+        ids = workload.feeder_ids(count)
+        self.operate("PUT", [(f"/feeders/{each}", workload.feeder_body(each)) for each in ids])
+        return ids
+
+    def issue(self, bodies):
+        """Posts each feeder's state. Returns the seconds until all were committed as issued."""
+        posts = [(f"/feeders/{feeder_id}/states", body) for feeder_id, body in bodies.items()]
+        began = time.perf_counter()
+        run_ids = [run["id"] for run in self.operate("POST", posts)]
+        while self.value("SELECT EXISTS (SELECT FROM runs WHERE finished_at IS NULL)"):
+            assert time.perf_counter() - began < PATIENCE_S
+            time.sleep(0.05)
+        elapsed_s = time.perf_counter() - began
+        issued = "SELECT count(*) FROM runs WHERE status = 'issued' AND id = ANY(%s)"
+        assert self.value(issued, run_ids) == len(bodies)
+        return elapsed_s
+
+    def value(self, statement, *parameters):
+        return self.db.execute(statement, parameters or None).fetchone()[0]
+
+    def cpu_seconds(self):
+        """Of the APIs, the workers and Postgres, so far."""
+        ended = self._postmaster.cpu_times()
+        postgres_s = _cpu_s(self._postmaster.children()) + ended.children_user
+        return _cpu_s(self.apis), _cpu_s(self.workers), postgres_s + ended.children_system
+
+
+def _cpu_s(processes):
+    total_s = 0
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            total_s += sum(process.cpu_times()[:2])
+    return total_s
