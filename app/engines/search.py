@@ -97,7 +97,7 @@ def _flip(
     low, high, circuit = climber.box.low, climber.box.high, climber.circuit
     count, groups = len(use) - 1, len(_DOUBTFUL_COSINES)
     move, trial = np.zeros(len(use)), np.empty_like(use)
-    attempt, group_size, swing = 0, 0, 0.0
+    attempt, group_size, restarts, swing = 0, 0, 0, 0.0
     for entry in range(count):
         swing += slopes[1, entry] * (high[entry] - low[entry])
     while attempt < groups + count and value < np.inf:
@@ -125,9 +125,14 @@ def _flip(
             for each in range(len(use)):
                 trial[each] = use[each] + move[each]
             # Held at first, or they would go back before the others had answered their move.
-            if climb(climber, target, trial, move)[0] > value + GAIN_MIN * target.scale:
+            held, held_phasor = climb(climber, target, trial, move)
+            if held > value + GAIN_MIN * target.scale:
                 value, phasor = climb(climber, target, trial, np.zeros(len(use)))
-                attempt = group_size = 0
+                # A climb that did not settle answers with a bound, which the next may not reach.
+                if value < held:
+                    value, phasor = held, held_phasor
+                if restarts < count:
+                    attempt, group_size, restarts = 0, 0, restarts + 1
                 adopt(use, trial)
                 adopt(slopes[0], climber.slopes[0])
                 adopt(slopes[1], climber.slopes[1])
