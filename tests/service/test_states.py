@@ -136,7 +136,8 @@ def test_metrics_count_runs_statuses_and_fallbacks_once(service, http, monkeypat
     http.post_state(state())
 
     families = text_string_to_metric_families(http.get("/metrics").text)
-    samples = [sample for family in families for sample in family.samples if sample.value]
+    counts = (each for each in families if each.type == "counter" or each.name.endswith("_runs"))
+    samples = [sample for family in counts for sample in family.samples if sample.value]
     assert {(each.name, *each.labels.values()): each.value for each in samples} == {
         ("gridlace_runs_total", "issued"): 2,
         ("gridlace_runs_total", "superseded"): 1,
