@@ -67,15 +67,17 @@ def search(
             circuit.probe_no_load[probe],
             transfer_row(circuit, probe),
         )
-        # Voltages that start alike usually end alike, so the last one's peak is a better start.
-        if adopt(start, uses[index]) or target.kind > HIGH_VOLTAGE or target.kind != last_kind:
+        # Unbalanced voltages that start alike nearly always climb alike, so the last one's first
+        # peak saves steps. On a tree each start is a candidate for the worst, and must be tried.
+        alike = target.kind == last_kind and target.kind <= HIGH_VOLTAGE and not len(circuit.parent)
+        if adopt(start, uses[index]) or not alike:
             adopt(use, start)
         last_kind = target.kind
         value, phasor = climb(climber, target, use, np.zeros(size))
         peak_slopes = slopes.copy()
         if flip_above[index] < np.inf:
             value, phasor = _flip(
-                climber, moves, target, use, peak_slopes, value, phasor, flip_above[index]
+                climber, moves, target, use.copy(), peak_slopes, value, phasor, flip_above[index]
             )
         values[index], phasors[index] = value, phasor
         adopt(uses[index], peak_slopes[0])

@@ -93,6 +93,11 @@ def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
     check_every_corner(*harsh_feeder(unbalanced_feeder, seed), policy=policy)
 
 
+@pytest.mark.parametrize("seed", [7457, 8449, 9187])
+def test_a_low_voltage_with_one_peak_on_import_and_one_on_export(seed):
+    check_every_corner(*harsh_feeder(balanced_feeder, seed), policy="equal")
+
+
 def test_an_exporting_cable_holds_while_the_other_lateral_imports():
     lines = [line("0", "1"), line("1", "2", ampacity_a=50), line("1", "3")]
     connections = {
