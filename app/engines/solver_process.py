@@ -74,10 +74,6 @@ class SolverProcess:
         self._lock = threading.Lock()
         atexit.register(self.stop)
 
-    @property
-    def pid(self) -> int | None:
-        return self._child.process.pid if self._child else None
-
     def answer(self, request: Request) -> Answer:
         with self._lock:
             if self._child and self._child.process.poll() is not None:
