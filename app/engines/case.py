@@ -55,7 +55,7 @@ class Case:
         """The firm limits; where they do not fit, the same share of each that a limit touches."""
         assessor, firm_kw = self.assessor, self.terms.firm_kw
         unlimited = np.full(firm_kw.shape, -1)
-        worst = assessor.assess(firm_kw, final=True)
+        worst = assessor.assess(firm_kw, final=True, sharp=False)
         if worst is not None and assessor.holds(worst):
             return Certified(firm_kw, worst, unlimited)
         nothing = Certified(np.zeros_like(firm_kw), assessor.base, unlimited)

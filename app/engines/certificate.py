@@ -2,13 +2,21 @@
 
 import numpy as np
 
-from app.engines.limits import HEAD, HIGH_VOLTAGE, LINE, LOW_VOLTAGE, readings, slacks
+from app.engines.limits import (
+    HEAD,
+    HIGH_VOLTAGE,
+    LINE,
+    LOW_VOLTAGE,
+    Limits,
+    extremes,
+    readings_at,
+    slacks,
+)
 from app.engines.rows import Rows
 from app.engines.survey import Surveyor, Worst
 from app.network.faults import GridlaceError
 from app.network.grid import Box
-from app.network.kernels import Flags, Floats, Ints
-from app.network.power_flow import new_flow, solve
+from app.network.kernels import Flags, Floats, Ints, kernel
 from app.network.results import Certificate
 
 # By kind of limit, in nominal voltages or ratings. What the contract still calls safe:
@@ -35,28 +43,27 @@ class Assessor:
     """Judges envelopes against one interval's base case."""
 
     def __init__(self, rows: Rows, base_box: Box) -> None:
-        limits = rows.limits
         self.rows = rows
         self.base_box = base_box
-        self._near = limits.allowed - _NEAR[limits.kind] * limits.scale
-        self.precision = _WORKING_TOLERANCE[limits.kind] * limits.scale
+        self._near, self.precision = _margins(rows.limits)
         self._surveyor = Surveyor(rows)
         base = self._assess_base()
         if base is None:
             raise NoSafeAnswerError("the base case has no AC power flow solution")
         self.base = base
-        past = base.values > limits.allowed
-        self.allowed = np.where(past, base.values, limits.allowed)
-        self._tolerance = np.where(
-            past, _BROKEN_TOLERANCE[limits.kind] * limits.scale, self.precision
-        )
+        self.allowed, self._tolerance = _no_worse_than(rows.limits, base.values)
 
-    def assess(self, envelopes_kw: Floats, *, final: bool) -> Worst | None:
-        """None if some use has no solution. Only a `final` assessment can certify."""
-        if not envelopes_kw.any():
+    def assess(self, envelopes_kw: Floats, *, final: bool, sharp: bool = True) -> Worst | None:
+        """None if some use has no solution.
+
+        Only a `final` assessment can certify, and only a `sharp` one has figures fit to publish.
+        """
+        if not np.count_nonzero(envelopes_kw):
             return self.base
-        find_worst = self._surveyor.survey if final else self._surveyor.estimate
-        return find_worst(self.base_box.widened(envelopes_kw), self._near)
+        box = self.base_box.widened(envelopes_kw)
+        if final:
+            return self._surveyor.survey(box, self._near, sharp=sharp)
+        return self._surveyor.estimate(box, self._near)
 
     def excess(self, worst: Worst) -> Floats:
         """How far each limit is passed, in tolerances: above 1 is too far."""
@@ -65,17 +72,15 @@ class Assessor:
 
     def holds(self, worst: Worst | None) -> bool:
         """Whether no limit is passed, or passed further than in the base case."""
-        return worst is not None and bool(self.excess(worst).max() <= 1)
+        return worst is not None and _all_within(worst.values, self.allowed, self._tolerance)
 
     def slacks(self, worst: Worst) -> Floats:
         return slacks(self.rows.limits.kind, self.allowed, worst.values, worst.phasors)
 
     def broken(self, worst: Worst) -> Ints:
         """The limits that are unsafe by the contract's measure, worst first."""
-        limits = self.rows.limits
-        excess = (worst.values - limits.allowed) / (_SAFE_TOLERANCE[limits.kind] * limits.scale)
-        broken = np.flatnonzero(~(excess <= 1))
-        return broken[np.argsort(-excess[broken], kind="stable")]
+        broken, excess = _broken(self.rows.limits, worst.values)
+        return broken[np.argsort(-excess, kind="stable")] if len(broken) else broken
 
     def worsened_by(self, envelopes_kw: Floats, chosen: Ints) -> Flags:
         """For each chosen limit, the envelopes whose growth would worsen it."""
@@ -87,27 +92,59 @@ class Assessor:
     def certificate(self, worst: Worst | None) -> Certificate:
         if worst is None:
             return UNSOLVED
-        extremes = self._extremes(worst.values)
+        limits = self.rows.limits
+        highest = extremes(limits, worst.values, np.isfinite(limits.allowed)).tolist()
         return Certificate(
             safe=len(self.broken(worst)) == 0,
-            voltage_min_pu=round(-extremes[LOW_VOLTAGE], 6),
-            voltage_max_pu=round(extremes[HIGH_VOLTAGE], 6),
-            head_kva=round(extremes[HEAD] * self.rows.grid.feeder.source.rating_kva, 4),
-            line_loading_max=round(max(extremes[LINE], 0.0), 6),
+            voltage_min_pu=round(-highest[LOW_VOLTAGE], 6),
+            voltage_max_pu=round(highest[HIGH_VOLTAGE], 6),
+            head_kva=round(highest[HEAD] * self.rows.grid.feeder.source.rating_kva, 4),
+            line_loading_max=round(max(highest[LINE], 0.0), 6),
         )
 
     def _assess_base(self) -> Worst | None:
-        box, circuit = self.base_box, self.rows.grid.circuit
-        if (box.low != box.high).any():
+        box, rows = self.base_box, self.rows
+        if np.count_nonzero(box.low != box.high):
             return self._surveyor.survey(box, self._near)
-        flow = new_flow(circuit)
-        if not solve(circuit, box.low, box.reactive_kvar, flow):
-            return None
-        return Worst(*readings(circuit, self.rows.limits, flow.current, box.low[-1]))
+        solved, values, phasors = readings_at(
+            rows.grid.circuit, rows.limits, box.low, box.reactive_kvar
+        )
+        return Worst(values, phasors) if solved else None
 
-    def _extremes(self, values: Floats) -> list[float]:
-        relative = values / self.rows.limits.scale
-        return [float(relative[each].max(initial=-np.inf)) for each in self.rows.limited_by_kind]
+
+@kernel
+def _margins(limits: Limits) -> tuple[Floats, Floats]:
+    """Each limit's value from which it is searched, and its working tolerance."""
+    near, precision = np.empty_like(limits.scale), np.empty_like(limits.scale)
+    for limit, kind in enumerate(limits.kind):
+        near[limit] = limits.allowed[limit] - _NEAR[kind] * limits.scale[limit]
+        precision[limit] = _WORKING_TOLERANCE[kind] * limits.scale[limit]
+    return near, precision
+
+
+@kernel
+def _no_worse_than(limits: Limits, base_values: Floats) -> tuple[Floats, Floats]:
+    """What each limit may reach, and its tolerance: the base case's value, if that is past it."""
+    allowed, tolerance = limits.allowed.copy(), np.empty_like(limits.scale)
+    for limit, kind in enumerate(limits.kind):
+        share = _WORKING_TOLERANCE[kind]
+        if base_values[limit] > allowed[limit]:
+            allowed[limit], share = base_values[limit], _BROKEN_TOLERANCE[kind]
+        tolerance[limit] = share * limits.scale[limit]
+    return allowed, tolerance
+
+
+@kernel
+def _all_within(values: Floats, allowed: Floats, tolerance: Floats) -> bool:
+    return bool(((values - allowed) / tolerance <= 1).all())
+
+
+@kernel
+def _broken(limits: Limits, values: Floats) -> tuple[Ints, Floats]:
+    """With how far each is passed. Written so that NaN counts as broken."""
+    excess = (values - limits.allowed) / (_SAFE_TOLERANCE[limits.kind] * limits.scale)
+    broken = np.flatnonzero(~(excess <= 1))
+    return broken, excess[broken]
 
 
 UNSOLVED = Certificate(

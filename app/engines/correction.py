@@ -53,7 +53,7 @@ def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Alloc
             break
         newly_held = (floor.limited_by >= 0) & (held_by < 0)
         held_by = np.where(newly_held, floor.limited_by, held_by)
-        if proposal.complete and not newly_held.any():
+        if proposal.complete and not np.count_nonzero(newly_held):
             break
         # Those held by a limit that the rows do not model stay; the others may take what is left.
         bound_kw = np.where(held_by >= 0, floor.envelopes_kw, bound_kw)
@@ -73,7 +73,7 @@ def _correct(
     previous_kw = None
     for round_number in range(_ROUNDS_MAX):
         allocated_kw = allocate(headroom, room_kw)
-        if previous_kw is not None and abs(allocated_kw - previous_kw).max(initial=0) < 1e-5:
+        if previous_kw is not None and _is_unchanged(previous_kw, allocated_kw):
             break
         previous_kw = allocated_kw
         extra_kw, worst = _solvable(assessor, floor, allocated_kw)
@@ -93,6 +93,11 @@ def _correct(
         return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min())
 
     return max(reversed(tried), key=safe_extra_kw)[0]
+
+
+@kernel
+def _is_unchanged(previous_kw: Floats, allocated_kw: Floats) -> bool:
+    return bool((np.abs(allocated_kw - previous_kw) < 1e-5).all())
 
 
 @kernel

@@ -20,6 +20,7 @@ from app.network.results import Fallback, Outcome
 from app.network.state import Interval
 from app.settings import SolverOptions
 
+_ENGINES: tuple[Engine, ...] = get_args(Engine)
 _NO_LIMITS: Ints = np.empty(0, np.int64)
 
 
@@ -27,14 +28,16 @@ class Calculator:
     """A checked feeder, compiled. Not for use by two threads at once."""
 
     def __init__(self, feeder: Feeder, options: SolverOptions | None = None) -> None:
+        self.feeder = feeder
         self._options = options or SolverOptions()
         self._rows = build_rows(feeder)
         self._terms = build_terms(self._rows.grid)
         self._reporter = Reporter(self._rows, self._terms)
+        self.size_bytes = self._rows.size_bytes
 
     def compute(self, interval: Interval, calculation: Calculation) -> Outcome:
         """The interval must be one of a state that was checked against the feeder."""
-        engines: list[Engine] = list(dict.fromkeys([calculation.engine, *get_args(Engine)]))
+        engines = dict.fromkeys([calculation.engine, *_ENGINES])
         fallbacks: list[Fallback] = []
         try:
             case = Case(self._rows, self._terms, interval)
@@ -44,9 +47,7 @@ class Calculator:
             return self._reporter.outcome(interval, calculation, verdict, fallbacks)
         for engine in engines:
             try:
-                verdict = self._try(
-                    case, interval, calculation.model_copy(update={"engine": engine})
-                )
+                verdict = self._try(engine, case, interval, calculation)
                 break
             except Exception as error:
                 fallbacks.append(Fallback(engine=engine, reason=reason_for(error)))
@@ -57,8 +58,11 @@ class Calculator:
             )
         return self._reporter.outcome(interval, calculation, verdict, fallbacks)
 
-    def _try(self, case: Case, interval: Interval, calculation: Calculation) -> Verdict:
-        engine = calculation.engine
+    def _try(
+        self, engine: Engine, case: Case, interval: Interval, calculation: Calculation
+    ) -> Verdict:
+        if engine != calculation.engine:
+            calculation = calculation.model_copy(update={"engine": engine})
         if engine != "lace":
             request = Request(self._feeder_json, interval, calculation, self._options)
             return _certify(case, calculation, SOLVERS.answer(request))
@@ -70,7 +74,7 @@ class Calculator:
 
     @cached_property
     def _feeder_json(self) -> str:
-        return self._rows.grid.feeder.model_dump_json(exclude_defaults=True)
+        return self.feeder.model_dump_json(exclude_defaults=True)
 
 
 def _certify(case: Case, calculation: Calculation, answer: Answer) -> Verdict:
@@ -98,9 +102,9 @@ def _verdict(
 
 def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache, so that no real interval has to wait."""
-    line = {"from_node": "0", "to_node": "1", "r_ohm": 0.1, "x_ohm": 0.1, "ampacity_a": 50}
+    line = {"from_node": "0", "to_node": "1", "r_ohm": 0.1, "x_ohm": 1, "ampacity_a": 50}
     interval = Interval.model_validate(
-        {"start": "2030-01-01T00:00:00Z", "loads": {"1": {"p_kw": 1}}}
+        {"start": "2030-01-01T00:00:00Z", "loads": {"1": {"p_kw": 1, "q_kvar": 1}}}
     )
     for model in ("balanced", "unbalanced"):
         feeder = {
@@ -108,7 +112,7 @@ def warm_up() -> None:
             "nominal_phase_voltage_v": 230,
             "source": {"node": "0", "rating_kva": 100},
             "lines": [line],
-            "connections": [{"id": "1", "node": "1"}],
+            "connections": [{"id": "1", "node": "1", "import_firm_kw": 1}],
         }
         calculator = Calculator(Feeder.model_validate(feeder))
         calculator.compute(interval, Calculation(policy="max_total"))

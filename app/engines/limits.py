@@ -10,8 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from app.network.grid import Box, Grid
-from app.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
-from app.network.power_flow import Circuit, magnitude, port_powers, probe_phasors, squared
+from app.network.kernels import Flags, Floats, Ints, Phasors, inner_kernel, kernel
+from app.network.power_flow import (
+    Circuit,
+    magnitude,
+    new_flow,
+    port_powers,
+    probe_phasors,
+    solve,
+    squared,
+)
 
 # The kinds of limit, voltages first.
 LOW_VOLTAGE, HIGH_VOLTAGE, LINE, HEAD = range(4)
@@ -61,10 +69,14 @@ def build_limits(grid: Grid) -> Limits:
     return Limits(probe, kind, heading, np.exp(1j * sector_rad), allowed, scale)
 
 
-def limited_by_kind(limits: Limits) -> list[Ints]:
-    """For each kind, in order, the limits that are set."""
-    is_set = np.isfinite(limits.allowed)
-    return [np.flatnonzero(is_set & (limits.kind == kind)) for kind in range(HEAD + 1)]
+@kernel
+def extremes(limits: Limits, values: Floats, among: Flags) -> Floats:
+    """For each kind, the highest value of a limit that is set, in nominal voltages or ratings."""
+    highest = np.full(HEAD + 1, -np.inf)
+    for limit, kind in enumerate(limits.kind):
+        if among[limit] and limits.allowed[limit] < np.inf:
+            highest[kind] = max(highest[kind], values[limit] / limits.scale[limit])
+    return highest
 
 
 @inner_kernel
@@ -81,22 +93,29 @@ def steepest_direction(kind: int, sector_edge: complex, phasor: complex) -> comp
 
 
 @inner_kernel
-def value_of(kind: int, sector_edge: complex, phasor: complex) -> float:
-    return (phasor * steepest_direction(kind, sector_edge, phasor).conjugate()).real
+def reading(
+    limits: Limits, limit: int, at_probe: complex, source_voltage_pu: float
+) -> tuple[float, complex]:
+    """A limit's value, and its probe's phasor seen from its heading."""
+    kind, phasor = limits.kind[limit], at_probe * limits.heading[limit].conjugate()
+    if kind == HEAD:
+        phasor *= source_voltage_pu
+    steepest = steepest_direction(kind, limits.sector_edge[limit], phasor)
+    return (phasor * steepest.conjugate()).real, phasor
 
 
 @kernel
-def readings(
-    circuit: Circuit, limits: Limits, current: Phasors, source_voltage_pu: float
-) -> tuple[Floats, Phasors]:
-    """Each limit's value, and its phasor seen from its heading, in one solved flow."""
-    probes = probe_phasors(circuit, current, source_voltage_pu)
+def readings_at(
+    circuit: Circuit, limits: Limits, use: Floats, reactive_kvar: Floats
+) -> tuple[bool, Floats, Phasors]:
+    """Whether the use has a solution, and every limit's reading in it."""
+    flow = new_flow(circuit)
+    solved = solve(circuit, use, reactive_kvar, flow)
+    probes = probe_phasors(circuit, flow.current, use[-1])
     values, phasors = np.empty_like(limits.allowed), np.empty_like(limits.heading)
-    for limit, kind in enumerate(limits.kind):
-        phasor = probes[limits.probe[limit]] * limits.heading[limit].conjugate()
-        phasors[limit] = phasor * source_voltage_pu if kind == HEAD else phasor
-        values[limit] = value_of(kind, limits.sector_edge[limit], phasors[limit])
-    return values, phasors
+    for limit, probe in enumerate(limits.probe):
+        values[limit], phasors[limit] = reading(limits, limit, probes[probe], use[-1])
+    return solved, values, phasors
 
 
 @kernel

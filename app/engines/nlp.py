@@ -6,7 +6,7 @@ from app.engines import lace
 from app.engines.branch_flow import BranchFlowModel, Corner
 from app.engines.case import Answer, Case
 from app.engines.certificate import NoSafeAnswerError
-from app.engines.limits import readings
+from app.engines.limits import readings_at
 from app.engines.max_min import max_min
 from app.engines.rows import Rows
 from app.engines.shrinking import Certified, shrink, snapped_to_bounds, whole_watts
@@ -15,7 +15,6 @@ from app.engines.tree_rows import FULL_KW
 from app.engines.tree_screen import corner
 from app.network.fields import Calculation, Policy
 from app.network.kernels import Floats
-from app.network.power_flow import new_flow, solve
 
 _IMPORT, _EXPORT = _SIDES = (0, 1)
 _ROUNDS_MAX = 3
@@ -164,10 +163,10 @@ class _Problem:
         rows, box = self._case.rows, self._case.assessor.base_box.widened(envelopes_kw)
         circuit, values, phasors = rows.grid.circuit, [], []
         for side in _SIDES:
-            use, flow = corner(box, side == _IMPORT), new_flow(circuit)
-            if not solve(circuit, use, box.reactive_kvar, flow):
+            use = corner(box, side == _IMPORT)
+            solved, value, phasor = readings_at(circuit, rows.limits, use, box.reactive_kvar)
+            if not solved:
                 raise NoSafeAnswerError("its answer has no power flow solution")
-            value, phasor = readings(circuit, rows.limits, flow.current, use[-1])
             values.append(value.reshape(2, -1)[side])
             phasors.append(phasor.reshape(2, -1)[side])
         return Worst(np.concatenate(values), np.concatenate(phasors))

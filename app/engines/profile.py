@@ -50,6 +50,7 @@ class Profiler:
 
     def __init__(self, feeder: Feeder) -> None:
         self._feeder, self._rows = feeder, build_rows(feeder)
+        self.size_bytes = self._rows.size_bytes
         self._topology = topology = build_topology(feeder)
         self._runs = [[node] for node in range(1, len(topology.nodes))]
         if feeder.model == "unbalanced":

@@ -8,11 +8,20 @@ import numpy as np
 from app.engines.case import Terms
 from app.engines.rows import Rows
 from app.network.fields import Calculation, Engine
-from app.network.kernels import Floats, Ints
-from app.network.results import Certificate, Fallback, IntervalSummary, LimitedBy, Outcome, Status
+from app.network.kernels import Floats, Ints, kernel
+from app.network.results import (
+    OWN_MAXIMUM,
+    Certificate,
+    Fallback,
+    IntervalSummary,
+    LimitedBy,
+    Outcome,
+    Status,
+)
 from app.network.state import Interval
 
 _VIOLATIONS_LISTED_MAX = 10
+_AT_BOUND = -1
 _FAILURE = LimitedBy(kind="failure", element=None)
 
 
@@ -34,9 +43,9 @@ class Reporter:
 
         @cache
         def cause(code: int) -> LimitedBy:
-            """A probe's number, or the complement of a connection's for its own bound."""
-            if code < 0:
-                return LimitedBy(kind="connection_max", element=grid.connections[~code].id)
+            """From a probe's number."""
+            if code == _AT_BOUND:
+                return OWN_MAXIMUM
             probe = grid.probes[code]
             return LimitedBy(kind=probe.kind, element=probe.element, phase=probe.phase)
 
@@ -49,10 +58,10 @@ class Reporter:
         verdict: Verdict,
         fallbacks: list[Fallback],
     ) -> Outcome:
-        watts = np.rint(verdict.envelopes_kw[:, self._participants] * 1000).astype(np.int64)
+        watts = np.rint(verdict.envelopes_kw.take(self._participants, axis=1) * 1000)
         broken_probes = dict.fromkeys(self._probe_of_limit[verdict.broken_in_base].tolist())
         violations = dict.fromkeys(map(self._cause, list(broken_probes)[:_VIOLATIONS_LISTED_MAX]))
-        import_w, export_w = watts.tolist()
+        import_w, export_w = watts.astype(np.int64).tolist()
         summary = IntervalSummary(
             start=interval.start,
             duration_s=interval.duration_s,
@@ -70,25 +79,31 @@ class Reporter:
             violations=list(violations),
             certificate=verdict.certificate,
         )
-        return Outcome(summary, import_w, export_w, *self._causes(verdict))
+        if verdict.engine is None:
+            alike = [0] * len(import_w)
+            return Outcome(summary, import_w, export_w, alike, alike, lambda _: _FAILURE)
+        import_limits, export_limits = self._codes(verdict).tolist()
+        return Outcome(summary, import_w, export_w, import_limits, export_limits, self._cause)
 
     def _status(self, verdict: Verdict) -> Status:
         if verdict.engine is None:
             return "failed"
         if len(verdict.broken_in_base):
             return "base_violation"
-        return "firm_reduced" if (verdict.envelopes_kw < self._terms.firm_kw).any() else "ok"
+        reduced = np.count_nonzero(verdict.envelopes_kw < self._terms.firm_kw)
+        return "firm_reduced" if reduced else "ok"
 
-    def _causes(self, verdict: Verdict) -> list[list[LimitedBy]]:
-        if verdict.engine is None:
-            return [[_FAILURE] * len(self._participants) for _ in range(2)]
-        at_bound = (verdict.envelopes_kw >= self._terms.bound_kw)[:, self._participants]
-        probes = self._probe_of_limit[verdict.limited_by[:, self._participants]]
-        codes = np.where(at_bound, ~self._participants, probes)
-        return [list(map(self._cause, side)) for side in codes.tolist()]
+    def _codes(self, verdict: Verdict) -> Ints:
+        at_bound = verdict.envelopes_kw >= self._terms.bound_kw
+        codes = np.where(at_bound, _AT_BOUND, self._probe_of_limit[verdict.limited_by])
+        return codes.take(self._participants, axis=1)
 
 
-def _jain_index(watts: Ints) -> float | None:
-    shares = watts.astype(np.float64)
-    squares = float(shares @ shares)
-    return round(float(shares.sum()) ** 2 / (len(shares) * squares), 6) if squares else None
+@kernel
+def _sum_and_squares(watts: Floats) -> tuple[float, float]:
+    return watts.sum(), (watts * watts).sum()
+
+
+def _jain_index(watts: Floats) -> float | None:
+    total, squares = _sum_and_squares(watts)
+    return round(total**2 / (len(watts) * squares), 6) if squares else None

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from app.engines import matrix_rows, matrix_screen, tree_fill, tree_greedy, tree_rows, tree_screen
-from app.engines.limits import Limits, build_limits, limited_by_kind
+from app.engines.limits import Limits, build_limits
 from app.network.balanced import compile_balanced
 from app.network.feeder import Feeder
 from app.network.grid import Box, Grid
@@ -28,8 +28,10 @@ class Screening(NamedTuple):
     likely: Floats
     bounds: Floats
     phasors: Phasors
-    # Where a search can improve on the bound.
+    # The limits that are set and whose bound a search can improve on.
     loose: Flags
+    # Whether export may lower a voltage, so that a search needs more starts.
+    export_may_sag: bool
 
 
 class Tightest(NamedTuple):
@@ -42,8 +44,9 @@ class Tightest(NamedTuple):
 class Rows(Protocol):
     grid: Grid
     limits: Limits
-    limited_by_kind: list[Ints]
     searches_max: int
+    # Roughly what it takes in memory, with its feeder's document.
+    size_bytes: int
 
     def charges(self, envelopes_kw: Floats) -> Floats:
         """`A x`."""
@@ -62,7 +65,7 @@ class Rows(Protocol):
     def screen(self, box: Box) -> Screening | None:
         """None if a use has no power flow solution."""
 
-    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
         """Positions in `chosen`, with the uses from which to search for those limits' worst.
 
         The first pair has every position, and starts each limit where its row is fullest.
@@ -78,6 +81,11 @@ def build_rows(feeder: Feeder) -> Rows:
     return MatrixRows(compile_unbalanced(feeder))
 
 
+def _objects_bytes(feeder: Feeder) -> int:
+    """As tracemalloc has it."""
+    return 30_000 + 2_000 * (len(feeder.lines) + len(feeder.connections))
+
+
 def _by_rank(grid: Grid) -> Ints:
     # Rounded, so that equal paths summed in another order still tie.
     return np.argsort(grid.path_resistance_ohm.round(10), kind="stable")
@@ -88,45 +96,38 @@ class TreeRows:
         circuit = grid.circuit
         self.grid = grid
         self.limits = build_limits(grid)
-        self.limited_by_kind = limited_by_kind(self.limits)
         self.searches_max = max(_TREE_SEARCH_BUDGET // len(circuit.parent), _TREE_SEARCHES_MIN)
         resistance = tree_rows.path_sums(circuit.parent, 2 * circuit.line_impedance.real)
         ends = tree_rows.subtree_ends(circuit.parent)
         self.tree = tree_rows.Tree(
             circuit.parent, ends, resistance, circuit.tap_port, _by_rank(grid)
         )
-        self._export_can_sag = True
+        self.size_bytes = _objects_bytes(grid.feeder)
         self.forget()
 
     def charges(self, envelopes_kw: Floats) -> Floats:
-        return np.array([tree_rows.charges(self.tree, side) for side in envelopes_kw]).ravel()
+        return tree_rows.charges_both_ways(self.tree, envelopes_kw)
 
     def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
-        sides = zip(headroom.reshape(2, 2, -1), bound_kw, strict=True)
-        return np.array([tree_greedy.greedy(self.tree, *side) for side in sides])
+        return tree_greedy.greedy(self.tree, headroom.reshape(2, 2, -1), bound_kw)
 
     def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
         sides = zip(headroom.reshape(2, 2, -1), bound_kw, weight, strict=True)
         return np.array([tree_fill.fill(self.tree, *side) for side in sides])
 
     def tightest(self, remaining: Floats) -> Tightest:
-        (import_row, import_kw), (export_row, export_kw) = (
-            tree_rows.tightest_rows(self.tree, side) for side in remaining.reshape(2, 2, -1)
-        )
-        rows = np.array([import_row, export_row + len(remaining) // 2])
-        return Tightest(rows, np.array([import_kw, export_kw]))
+        return Tightest(*tree_rows.tightest_rows(self.tree, remaining.reshape(2, 2, -1)))
 
     def forget(self) -> None:
-        self._flows = new_flow(self.grid.circuit), new_flow(self.grid.circuit)
+        self._voltages = np.array([self.grid.circuit.port_no_load] * 2)
 
     def screen(self, box: Box) -> Screening | None:
-        solved, bounds, phasors, loose = tree_screen.screen(
-            self.grid.circuit, self.limits, box, *self._flows
+        solved, bounds, phasors, loose, export_may_sag = tree_screen.screen(
+            self.grid.circuit, self.limits, box, self._voltages
         )
-        self._export_can_sag = bool(loose[: len(self.tree.parent)].any())
-        return Screening(bounds, bounds, phasors, loose) if solved else None
+        return Screening(bounds, bounds, phasors, loose, export_may_sag) if solved else None
 
-    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
         """A line's subtree starts on the limit's side, and the others high, to lower voltages.
 
         Behind a reactance, export can lower them too; then the others also start low and halfway.
@@ -143,7 +144,7 @@ class TreeRows:
         inside = (position >= first[:, None]) & (position < end[:, None])
         own = np.where(is_export[:, None], unloaded, loaded)
         yield np.arange(len(chosen)), np.where(inside, own, loaded)
-        again = np.flatnonzero(~inside.all(axis=1) & self._export_can_sag)
+        again = np.flatnonzero(~inside.all(axis=1) & export_may_sag)
         for others in (unloaded, (loaded + unloaded) / 2) if len(again) else ():
             yield again, np.where(inside[again], own[again], others)
 
@@ -152,7 +153,6 @@ class MatrixRows:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.limits = build_limits(grid)
-        self.limited_by_kind = limited_by_kind(self.limits)
         self.searches_max = len(self.limits.kind)
         effects = matrix_rows.probe_effects(grid.circuit, len(grid.connections))
         self.matrix = matrix_rows.charge_matrix(effects, self.limits)
@@ -161,6 +161,8 @@ class MatrixRows:
         self._by_rank = np.column_stack([by_rank, by_rank + len(by_rank)]).ravel()
         self._flow = new_flow(grid.circuit)
         self.forget()
+        arrays = (self.matrix, self._voltages, *grid.circuit, *self._corners)
+        self.size_bytes = _objects_bytes(grid.feeder) + sum(np.asarray(a).nbytes for a in arrays)
 
     def charges(self, envelopes_kw: Floats) -> Floats:
         return matrix_rows.charges(self.matrix, envelopes_kw.ravel())
@@ -187,9 +189,10 @@ class MatrixRows:
         solved, likely, bounds, phasors = matrix_screen.screen(
             self.grid.circuit, self.limits, self._corners, box, self._flow, self._voltages
         )
-        return Screening(likely, bounds, phasors, np.ones(len(bounds), bool)) if solved else None
+        loose = np.isfinite(self.limits.allowed)
+        return Screening(likely, bounds, phasors, loose, export_may_sag=True) if solved else None
 
-    def starts(self, box: Box, chosen: Ints) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
         corner = self._corners.of_limit[chosen]
         order = np.argsort(corner, kind="stable")
         yield order, np.where(self._corners.is_high[corner[order]], box.high, box.low)

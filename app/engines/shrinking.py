@@ -60,7 +60,10 @@ def shrink(assessor: Assessor, floor: Certified, proposed_kw: Floats) -> Certifi
         envelopes_kw = whole_watts(floor.envelopes_kw + extra_kw)
         worst = assessor.assess(envelopes_kw, final=True)
         if worst is not None and assessor.holds(worst):
-            safe = _regain(assessor, Certified(envelopes_kw, worst, limited_by), unsafe_kw)
+            safe = Certified(envelopes_kw, worst, limited_by)
+            if not cut:
+                return safe
+            safe = _regain(assessor, safe, unsafe_kw)
             # An early cut may have been deeper than the later ones showed to be needed.
             for side in range(2 if cut > 1 else 0):
                 uncut_kw = safe.envelopes_kw.copy()

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.engines.limits import extremes
 from app.engines.rows import Rows, Screening
 from app.engines.search import search
 from app.network.grid import Box
-from app.network.kernels import Flags, Floats, Ints, Phasors
+from app.network.kernels import Flags, Floats, Ints, Phasors, kernel
 
 _BOXES_REMEMBERED = 4
 # In nominal voltages or ratings.
@@ -22,18 +23,21 @@ class Worst(NamedTuple):
     phasors: Phasors
 
 
+class _Learnt(NamedTuple):
+    """By limit: its screening when it was last searched, and what that search added."""
+
+    screened: Floats
+    added_value: Floats
+    added_phasor: Phasors
+
+
 class Surveyor:
     """Serves one interval, whose boxes resemble each other, and learns from each for the next."""
 
     def __init__(self, rows: Rows) -> None:
-        limits = rows.limits
         rows.forget()
         self._rows = rows
-        self._limited = np.isfinite(limits.allowed)
-        # What each limit's last search added to its screening, and what that screening was.
-        self._offset = Worst(np.zeros_like(limits.allowed), np.zeros_like(limits.heading))
-        self._screened_then = np.full_like(limits.allowed, np.nan)
-        self._has_searched = False
+        self._learnt: _Learnt | None = None
         self._surveyed: deque[tuple[Box, Floats]] = deque(maxlen=_BOXES_REMEMBERED)
 
     def estimate(self, box: Box, near: Floats) -> Worst | None:
@@ -41,39 +45,44 @@ class Surveyor:
         screening = self._rows.screen(box)
         if screening is None:
             return None
-        loose = screening.loose & self._limited
-        near_count = np.count_nonzero(loose & (screening.likely > near))
-        if near_count > self._rows.searches_max or not (near_count or self._has_searched):
+        chosen = _above(screening.likely, near, screening.loose)
+        if len(chosen) > self._rows.searches_max or not (len(chosen) or self._learnt):
             return Worst(screening.likely, screening.phasors)
         worst = self._with_offsets(screening)
-        # Fmax skips the limits that have never been searched.
-        drift = np.fmax(abs(screening.likely - self._screened_then), 0)
-        self._search(
-            box, screening, worst, np.flatnonzero(loose & (worst.values + drift > near)), None
-        )
-        return None if np.isinf(worst.values).any() else worst
+        if self._learnt:
+            # Fmax skips the limits that have never been searched.
+            drift = np.fmax(abs(screening.likely - self._learnt.screened), 0)
+            chosen = _above(worst.values + drift, near, screening.loose)
+        self._search(box, screening, worst, chosen, None)
+        return _if_solved(worst)
 
-    def survey(self, box: Box, near: Floats) -> Worst | None:
-        """Fit to certify by: each value is searched or is a bound. None if a use is unsolvable."""
+    def survey(self, box: Box, near: Floats, *, sharp: bool = True) -> Worst | None:
+        """Fit to certify by: each value is searched or is a bound. None if a use is unsolvable.
+
+        Unless it is `sharp`, a mere bound may stand as the extreme of its kind.
+        """
         screening = self._rows.screen(box)
         if screening is None:
             return None
         worst = Worst(screening.bounds.copy(), self._with_offsets(screening).phasors)
         for earlier, values in self._surveyed:
-            if (earlier.low <= box.low).all() and (box.high <= earlier.high).all():
+            if _encloses(earlier.low, earlier.high, box.low, box.high):
                 np.minimum(worst.values, values, out=worst.values)
-        unsearched = screening.loose & self._limited
-        chosen = np.flatnonzero(unsearched & (worst.values > near))
+        unsearched = screening.loose.copy()
+        chosen = _above(worst.values, near, unsearched)
         if 0 < len(chosen) <= self._rows.searches_max:
             self._search(box, screening, worst, chosen, self._worth_above(screening, near))
             unsearched[chosen] = False
-        self._sharpen_extremes(box, screening, worst, unsearched)
-        if np.isinf(worst.values).any():
-            return None
-        self._surveyed.append((box, worst.values))
-        return worst
+        if sharp:
+            self._sharpen_extremes(box, screening, worst, unsearched)
+        if _if_solved(worst):
+            self._surveyed.append((box, worst.values))
+            return worst
+        return None
 
-    def peaks(self, box: Box, chosen: Ints, flip_above: Floats | None) -> tuple[Worst, Floats]:
+    def peaks(
+        self, box: Box, chosen: Ints, flip_above: Floats | None, export_may_sag: bool = True
+    ) -> tuple[Worst, Floats]:
         """The chosen limits' worst, and their slopes there.
 
         The phasors are those of the first start, whose peak is the one that the rows can act on.
@@ -81,7 +90,7 @@ class Surveyor:
         rows = self._rows
         values, phasors = np.full(len(chosen), -np.inf), np.empty(len(chosen), np.complex128)
         slopes = np.empty((len(chosen), len(box.low)))
-        for start, (at, uses) in enumerate(rows.starts(box, chosen)):
+        for start, (at, uses) in enumerate(rows.starts(box, chosen, export_may_sag)):
             above = np.full(len(at), np.inf) if flip_above is None else flip_above[chosen[at]]
             found, found_phasors = search(
                 rows.grid.circuit, rows.limits, box, chosen[at], uses, above
@@ -94,16 +103,16 @@ class Surveyor:
 
     def _worth_above(self, screening: Screening, near: Floats) -> Floats:
         """A peak matters if it nears its limit, or could be the extreme of its kind."""
-        scale, above = self._rows.limits.scale, near.copy()
-        for of_kind in self._rows.limited_by_kind:
-            extreme = (screening.likely[of_kind] / scale[of_kind]).max(initial=-np.inf)
-            above[of_kind] = np.minimum(near[of_kind], extreme * scale[of_kind])
-        return above
+        limits = self._rows.limits
+        extreme = extremes(limits, screening.likely, np.isfinite(limits.allowed))
+        return np.minimum(near, extreme[limits.kind] * limits.scale)
 
     def _with_offsets(self, screening: Screening) -> Worst:
+        if not self._learnt:
+            return Worst(screening.likely.copy(), screening.phasors.copy())
         return Worst(
-            screening.likely + self._offset.values * screening.loose,
-            screening.phasors + self._offset.phasors * screening.loose,
+            screening.likely + self._learnt.added_value * screening.loose,
+            screening.phasors + self._learnt.added_phasor * screening.loose,
         )
 
     def _search(
@@ -111,26 +120,30 @@ class Surveyor:
     ) -> None:
         if not len(chosen):
             return
-        values, phasors = self.peaks(box, chosen, flip_above)[0]
+        values, phasors = self.peaks(box, chosen, flip_above, screening.export_may_sag)[0]
         worst.values[chosen], worst.phasors[chosen] = values, phasors
         if np.isfinite(values).all():
-            self._has_searched = True
-            self._screened_then[chosen] = screening.likely[chosen]
-            self._offset.values[chosen] = values - screening.likely[chosen]
-            self._offset.phasors[chosen] = phasors - screening.phasors[chosen]
+            count = len(worst.values)
+            learnt = self._learnt = self._learnt or _Learnt(
+                np.full(count, np.nan), np.zeros(count), np.zeros(count, np.complex128)
+            )
+            learnt.screened[chosen] = screening.likely[chosen]
+            learnt.added_value[chosen] = values - screening.likely[chosen]
+            learnt.added_phasor[chosen] = phasors - screening.phasors[chosen]
 
     def _sharpen_extremes(
         self, box: Box, screening: Screening, worst: Worst, unsearched: Flags
     ) -> None:
         """Searches the limits whose bounds would otherwise stand as the certificate's figures."""
         limits = self._rows.limits
-        for of_kind in self._rows.limited_by_kind:
-            loose = unsearched[of_kind]
-            if not loose.any():
+        bounded = extremes(limits, worst.values, unsearched).tolist()
+        searched = extremes(limits, worst.values, ~unsearched).tolist()
+        for kind, (bound, known) in enumerate(zip(bounded, searched, strict=True)):
+            if bound <= known + _FIGURE_PRECISION:
                 continue
-            relative = worst.values[of_kind] / limits.scale[of_kind]
-            known = relative.max(where=~loose, initial=-np.inf)
-            candidates = of_kind[loose & (relative > known)]
+            candidates = _above(
+                worst.values, known * limits.scale, unsearched & (limits.kind == kind)
+            )
             by_likelihood = candidates[
                 np.argsort(-screening.likely[candidates] / limits.scale[candidates])
             ]
@@ -141,3 +154,17 @@ class Surveyor:
                 if 0 < len(chosen) <= self._rows.searches_max:
                     self._search(box, screening, worst, chosen, known * limits.scale)
                     known = max(known, (worst.values[chosen] / limits.scale[chosen]).max())
+
+
+def _if_solved(worst: Worst) -> Worst | None:
+    return None if np.count_nonzero(np.isinf(worst.values)) else worst
+
+
+@kernel
+def _above(values: Floats, marks: Floats, among: Flags) -> Ints:
+    return np.flatnonzero(among & (values > marks))
+
+
+@kernel
+def _encloses(outer_low: Floats, outer_high: Floats, low: Floats, high: Floats) -> bool:
+    return bool(((outer_low <= low) & (high <= outer_high)).all())

@@ -70,15 +70,21 @@ class _Groups(NamedTuple):
 
 @kernel
 def greedy(tree: Tree, headroom: Floats, bound_kw: Floats) -> Floats:
-    """One direction's envelopes, largest solo value first, until nobody can take more."""
+    """Largest solo value first, until nobody can take more. The directions share no row."""
+    granted_kw = np.zeros(bound_kw.shape)
+    for side in range(len(bound_kw)):
+        _one_way(tree, headroom[side], bound_kw[side], granted_kw[side])
+    return granted_kw
+
+
+@kernel
+def _one_way(tree: Tree, headroom: Floats, bound_kw: Floats, granted_kw: Floats) -> None:
     nodes = len(tree.parent)
     live, residents = _start(tree, headroom, bound_kw)
     solos = _Solos(np.full(nodes, -1), np.zeros(nodes), np.full(nodes, np.inf), np.full(nodes, 0))
     solos.grants[0] = 0
     groups = _Groups(np.full(2 * nodes, 0), np.full(2 * nodes, EMPTY), np.zeros(2 * nodes))
-    granted_kw = np.zeros(len(bound_kw))
     _serve(tree, live, residents, solos, groups, np.full(nodes, 0), bound_kw, granted_kw)
-    return granted_kw
 
 
 @inner_kernel

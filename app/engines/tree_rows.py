@@ -66,8 +66,26 @@ def charges(tree: Tree, envelopes_kw: Floats) -> Floats:
 
 
 @kernel
+def charges_both_ways(tree: Tree, envelopes_kw: Floats) -> Floats:
+    return np.concatenate((charges(tree, envelopes_kw[0]), charges(tree, envelopes_kw[1]))).ravel()
+
+
+@kernel
 def tightest_rows(tree: Tree, remaining: Floats) -> tuple[Ints, Floats]:
-    """For each connection, the row that lets it add least, and how much that is.
+    """For each envelope, the row that lets it add least, and how much that is."""
+    shape = (2, len(tree.connection_node))
+    rows, rooms_kw = np.empty(shape, np.int64), np.empty(shape)
+    for side in range(2):
+        row, room_kw = _tightest_by_node(tree, remaining[side])
+        for connection, node in enumerate(tree.connection_node):
+            rows[side, connection] = row[node] + side * 2 * len(row)
+            rooms_kw[side, connection] = room_kw[node]
+    return rows, rooms_kw
+
+
+@kernel
+def _tightest_by_node(tree: Tree, remaining: Floats) -> tuple[Ints, Floats]:
+    """In one direction.
 
     Among full rows the nearest line comes first, then voltage, then the head: a row later in that
     order stops more connections, so it cannot have filled before the others.
@@ -89,7 +107,4 @@ def tightest_rows(tree: Tree, remaining: Floats) -> tuple[Ints, Floats]:
         line_kw = max(remaining[1, node], FULL_KW)
         if line_kw <= room_kw[node]:
             room_kw[node], row[node] = line_kw, nodes + node
-    rows, rooms_kw = np.empty_like(tree.connection_node), np.empty(len(tree.connection_node))
-    for connection, node in enumerate(tree.connection_node):
-        rows[connection], rooms_kw[connection] = row[node], room_kw[node]
-    return rows, rooms_kw
+    return row, room_kw

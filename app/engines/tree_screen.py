@@ -7,10 +7,11 @@ than its resistance raises it. Both are bounded from the lines' marginal losses.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.limits import HEAD, Limits, readings
+from app.engines.limits import HEAD, Limits, reading
 from app.engines.tree_rows import path_sums, subtree_sums
 from app.network.grid import Box
 from app.network.kernels import Flags, Floats, Ints, Phasors, inner_kernel, kernel
@@ -23,6 +24,16 @@ _FEEDBACK_ALLOWANCE = 1.1
 _EXACT = 1e-9
 
 
+class _Paths(NamedTuple):
+    """By node: the size of its line's impedance, and of its whole path's."""
+
+    parent: Ints
+    resistance: Floats
+    reactance: Floats
+    path_resistance: Floats
+    path_reactance: Floats
+
+
 @kernel
 def corner(box: Box, loaded: bool) -> Floats:
     """Everyone high on the lowest source voltage, or the opposite."""
@@ -33,28 +44,35 @@ def corner(box: Box, loaded: bool) -> Floats:
 
 @kernel
 def screen(
-    circuit: Circuit, limits: Limits, box: Box, high_flow: Flow, low_flow: Flow
-) -> tuple[bool, Floats, Phasors, Flags]:
-    """Whether both corners solve; each limit's bound and phasor; and which a search may lower."""
-    parent, nodes = circuit.parent, len(circuit.parent)
-    solved = solve(circuit, corner(box, True), box.reactive_kvar, high_flow)
-    solved &= solve(circuit, corner(box, False), box.reactive_kvar, low_flow)
-    values, phasors = readings(circuit, limits, high_flow.current, box.low[-1])
-    low_values, low_phasors = readings(circuit, limits, low_flow.current, box.high[-1])
-    loose = np.zeros(len(values), np.bool_)
-    if not solved:
-        return False, values, phasors, loose
-    for limit in range(2 * nodes, 4 * nodes):
-        values[limit], phasors[limit] = low_values[limit], low_phasors[limit]
+    circuit: Circuit, limits: Limits, box: Box, voltages: Phasors
+) -> tuple[bool, Floats, Phasors, Flags, bool]:
+    """Whether both corners solve, then the fields of a `Screening`.
 
-    high_v, low_v = high_flow.voltage, low_flow.voltage
-    high_s, high_loss = _line_powers(circuit, high_flow)
-    low_s, low_loss = _line_powers(circuit, low_flow)
+    The two solutions start from `voltages`, and are left there.
+    """
+    parent, nodes = circuit.parent, len(circuit.parent)
+    values, phasors = np.empty(4 * nodes), np.empty(4 * nodes, np.complex128)
+    loose, work = np.zeros(4 * nodes, np.bool_), np.empty((3, nodes), np.complex128)
+    powers, losses = np.empty((2, nodes), np.complex128), np.zeros((2, nodes))
+    for side in range(2):
+        use, flow = corner(box, side == 0), Flow(work[0], voltages[side], work[1], work[2])
+        if not solve(circuit, use, box.reactive_kvar, flow):
+            return False, values, phasors, loose, False
+        _gather_lines(circuit, flow, powers[side], losses[side])
+        for node in range(nodes):
+            limit = 2 * nodes * side + node
+            values[limit], phasors[limit] = reading(limits, limit, flow.voltage[node], use[-1])
+            limit += nodes
+            values[limit], phasors[limit] = reading(limits, limit, flow.current[node], use[-1])
+
+    high_v, high_s, high_loss = voltages[0], powers[0], losses[0]
+    low_v, low_s, low_loss = voltages[1], powers[1], losses[1]
     width_kw = subtree_sums(parent, circuit.tap_port, box.high - box.low)
     turn, at_low, on_average, pushing = _loss_rates(circuit, high_v, low_v, high_s, low_s)
-    rise = _extra_swing(circuit, width_kw, at_low, -1.0, _LOSS_ALLOWANCE)[0]
-    sag = _extra_swing(circuit, width_kw, on_average, -1.0, _LOSS_ALLOWANCE)[0]
-    by_others = _extra_swing(circuit, width_kw, pushing, 1.0, _FEEDBACK_ALLOWANCE)[1]
+    paths = _paths(circuit)
+    rise = _extra_swing(paths, width_kw, at_low, -1.0, _LOSS_ALLOWANCE)[0]
+    sag = _extra_swing(paths, width_kw, on_average, -1.0, _LOSS_ALLOWANCE)[0]
+    by_others = _extra_swing(paths, width_kw, pushing, 1.0, _FEEDBACK_ALLOWANCE)[1]
     by_source = box.high[-1] ** 2 - box.low[-1] ** 2
 
     for node in range(nodes):
@@ -80,7 +98,10 @@ def screen(
                 inward = complex(power.real - way_kw, abs(power.imag) + turn[node] * way_kw)
                 bound = max(outer, (magnitude(inward) + extra) / least_v)
                 loose[limit] = _raise(values, phasors, limit, bound)
-    return True, values, phasors, loose
+    export_may_sag = bool(loose[:nodes].any())
+    for limit, most in enumerate(limits.allowed):
+        loose[limit] &= most < np.inf
+    return True, values, phasors, loose, export_may_sag
 
 
 @inner_kernel
@@ -93,11 +114,13 @@ def _raise(values: Floats, phasors: Phasors, limit: int, bound: float) -> bool:
     return True
 
 
-@kernel
-def _line_powers(circuit: Circuit, flow: Flow) -> tuple[Phasors, Floats]:
-    """The power that each line delivers, and the size of the losses below it."""
-    current, loss = flow.current.copy(), np.zeros(len(flow.current))
-    power = np.empty_like(current)
+@inner_kernel
+def _gather_lines(circuit: Circuit, flow: Flow, power: Phasors, loss: Floats) -> None:
+    """Turns the flow's currents into the lines'.
+
+    Fills in the power that each line delivers, and the size of the losses below it.
+    """
+    current = flow.current
     for node in range(len(current) - 1, -1, -1):
         power[node] = flow.voltage[node] * current[node].conjugate()
         if node:
@@ -105,7 +128,6 @@ def _line_powers(circuit: Circuit, flow: Flow) -> tuple[Phasors, Floats]:
             current[above] += current[node]
             own_loss = magnitude(circuit.line_impedance[node]) * squared(current[node])
             loss[above] += loss[node] + own_loss
-    return power, loss
 
 
 @kernel
@@ -137,18 +159,25 @@ def _loss_rates(
 
 
 @kernel
+def _paths(circuit: Circuit) -> _Paths:
+    parent, impedance = circuit.parent, circuit.line_impedance
+    resistance, reactance = impedance.real.copy(), np.abs(impedance.imag)
+    return _Paths(
+        parent, resistance, reactance, path_sums(parent, resistance), path_sums(parent, reactance)
+    )
+
+
+@kernel
 def _extra_swing(
-    circuit: Circuit, width_kw: Floats, rate: Floats, resistive_sign: float, allowance: float
+    paths: _Paths, width_kw: Floats, rate: Floats, resistive_sign: float, allowance: float
 ) -> tuple[Floats, Floats]:
     """How far uses can move each squared voltage: all of them, and those outside its subtree.
 
     A use acts through the junction that it shares with the node: by that junction's path
     resistance, with the given sign, and by the losses that it adds at `rate`.
     """
-    parent: Ints = circuit.parent
+    parent, resistance, reactance, path_r, path_x = paths
     nodes = len(parent)
-    resistance, reactance = circuit.line_impedance.real.copy(), np.abs(circuit.line_impedance.imag)
-    path_r, path_x = path_sums(parent, resistance), path_sums(parent, reactance)
     slope = np.zeros(nodes)
     for node in range(1, nodes):
         above = parent[node]

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.network.feeder import Connection, Feeder
 from app.network.fields import Load
-from app.network.kernels import Floats, Ints, Phasors
+from app.network.kernels import Floats, Ints, Phasors, kernel
 from app.network.power_flow import Circuit
 from app.network.state import Interval
 
@@ -47,13 +47,17 @@ class Grid:
         return np.array([position[each.id] for each in self.feeder.participants], np.int64)
 
     @cached_property
-    def metered(self) -> Ints:
-        """The connections whose own power is within their envelope, and so not in the base case."""
-        return np.flatnonzero([not self.feeder.counts_own_power(each) for each in self.connections])
+    def counted(self) -> list[int]:
+        """The connections whose own power is in the base case, and not within their envelope."""
+        counts = map(self.feeder.counts_own_power, self.connections)
+        return [index for index, is_counted in enumerate(counts) if is_counted]
 
     @cached_property
-    def assumed_loads(self) -> list[tuple[str, Load]]:
-        return [(each.id, each.assumed_load or _NO_LOAD) for each in self.connections]
+    def ids_and_assumed_loads(self) -> tuple[list[str], list[Load]]:
+        connections = self.connections
+        return [each.id for each in connections], [
+            each.assumed_load or _NO_LOAD for each in connections
+        ]
 
 
 class Box(NamedTuple):
@@ -65,10 +69,16 @@ class Box(NamedTuple):
 
     def widened(self, envelopes_kw: Floats) -> "Box":
         """The uses that imports (row 0) and exports (row 1) add."""
-        low, high = self.low.copy(), self.high.copy()
-        high[:-1] += envelopes_kw[0]
-        low[:-1] -= envelopes_kw[1]
-        return Box(low, high, self.reactive_kvar)
+        return Box(*_widened(self.low, self.high, envelopes_kw), self.reactive_kvar)
+
+
+@kernel
+def _widened(low: Floats, high: Floats, envelopes_kw: Floats) -> tuple[Floats, Floats]:
+    low, high = low.copy(), high.copy()
+    for connection in range(len(low) - 1):
+        high[connection] += envelopes_kw[0, connection]
+        low[connection] -= envelopes_kw[1, connection]
+    return low, high
 
 
 def sorted_connections(feeder: Feeder) -> list[Connection]:
@@ -77,16 +87,19 @@ def sorted_connections(feeder: Feeder) -> list[Connection]:
 
 def base_box(grid: Grid, interval: Interval) -> Box:
     """The uses with no envelope: the forecast and its error. The state must fit the feeder."""
-    source, given = grid.feeder.source, interval.loads.get
+    source = grid.feeder.source
     source_pu, error_pu = interval.source_voltage_pu, interval.source_voltage_error_pu
     source_pu = source.voltage_pu if source_pu is None else source_pu
     error_pu = source.voltage_error_pu if error_pu is None else error_pu
-    loads = [given(name, assumed) for name, assumed in grid.assumed_loads]
-    active_kw = np.array([*(load.p_kw for load in loads), source_pu], np.float64)
-    error = np.array([*(load.p_error_kw for load in loads), error_pu])
-    active_kw[grid.metered], error[grid.metered] = 0, 0
-    if np.isnan(active_kw).any():
-        raise ValueError("the state was not checked against this feeder")
+    loads = list(map(interval.loads.get, *grid.ids_and_assumed_loads))
+    low, high = [0.0] * len(loads), [0.0] * len(loads)
+    for index in grid.counted:
+        active_kw, error_kw = loads[index].p_kw, loads[index].p_error_kw
+        if active_kw is None:
+            raise ValueError("the state was not checked against this feeder")
+        low[index], high[index] = active_kw - error_kw, active_kw + error_kw
     return Box(
-        active_kw - error, active_kw + error, np.array([load.q_kvar for load in loads], np.float64)
+        np.array([*low, source_pu - error_pu]),
+        np.array([*high, source_pu + error_pu]),
+        np.array([load.q_kvar for load in loads], np.float64),
     )

@@ -66,19 +66,32 @@ def magnitude(phasor: complex) -> float:
     return math.sqrt(squared(phasor))
 
 
+@inner_kernel
+def _drop_down_the_tree(parent: Ints, impedance: Phasors, current: Phasors, drop: Phasors) -> None:
+    """Most nodes follow their parent, and then the running sum need not go through memory."""
+    drop[:] = 0
+    carried = 0j
+    for node in range(len(parent) - 1, 0, -1):
+        carried += drop[node] + current[node]
+        drop[node] = impedance[node] * carried
+        if parent[node] != node - 1:
+            drop[parent[node]] += carried
+            carried = 0j
+    drop[0] = carried = 0j
+    for node in range(1, len(parent)):
+        if parent[node] != node - 1:
+            carried = drop[parent[node]]
+        carried += drop[node]
+        drop[node] = carried
+
+
 @vector_kernel
 def voltage_drop(circuit: Circuit, current: Phasors, drop: Phasors) -> None:
     """Fills `drop` with what the port currents take from each port's voltage."""
     ports = len(current)
     parent, impedance = circuit.parent, circuit.line_impedance
     if len(parent):
-        for node in range(ports):
-            drop[node] = current[node]
-        for node in range(ports - 1, 0, -1):
-            drop[parent[node]] += drop[node]
-        drop[0] = 0
-        for node in range(1, ports):
-            drop[node] = drop[parent[node]] + impedance[node] * drop[node]
+        _drop_down_the_tree(parent, impedance, current, drop)
         return
     active, reactive = current.real.copy(), current.imag.copy()
     matrix = circuit.port_impedance

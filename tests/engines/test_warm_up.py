@@ -1,0 +1,38 @@
+"""A kernel that is first compiled on a real interval would hold that run up for seconds."""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from numba.core.dispatcher import Dispatcher
+
+from app.engines.dispatch import warm_up
+from tests.engines.computing import compute
+from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder
+
+
+def loaded_kernels():
+    modules = [module for name, module in sys.modules.items() if name.startswith("app.")]
+    return {
+        (name, signature)
+        for module in modules
+        for name, kernel in vars(module).items()
+        if isinstance(kernel, Dispatcher)
+        for signature in map(str, kernel.signatures)
+    }
+
+
+def loaded_after_the_warm_up():
+    warm_up()
+    warm = loaded_kernels()
+    assert warm
+    for seed in range(40):
+        for make in (balanced_feeder, unbalanced_feeder):
+            for calculation in ({}, {"policy": "equal"}, {"safety": "none"}):
+                compute(*harsh_feeder(make, seed), **calculation)
+    return loaded_kernels() - warm
+
+
+def test_the_warm_up_loads_every_kernel_that_lace_uses():
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        assert fresh.submit(loaded_after_the_warm_up).result() == set()
