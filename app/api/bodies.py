@@ -5,8 +5,9 @@ from typing import TypeVar
 from fastapi import Request
 
 from app.api.inputs import read_body
+from app.network.decoding import read_json
 from app.network.fields import Document
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 
 SMALL_MAX_BYTES = 65_536
 

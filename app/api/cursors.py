@@ -21,9 +21,10 @@ class Cursors(Generic[_Position]):
     def write(self, position: _Position) -> str:
         return base64.urlsafe_b64encode(self._adapter.dump_json(position)).decode().rstrip("=")
 
-    def page(self, items: list[Any], more: bool) -> Page[Any]:
-        """For a listing in the order of its items' ids."""
-        return Page(items=items, next=self.write(items[-1].id) if more else None)
+    def page(self, found: list[Any], limit: int, more: bool = False) -> Page[Any]:
+        """For a listing in the order of its items' ids. An item past `limit` also means more."""
+        items = found[:limit]
+        return Page(items=items, next=self.write(items[-1].id) if more or found[limit:] else None)
 
     def read(self, cursor: str | None) -> _Position | None:
         if cursor is None:

@@ -8,7 +8,7 @@ from typing import Annotated, TypeVar
 from urllib.parse import parse_qsl, unquote
 
 from fastapi import Depends, HTTPException, Path, Request
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.importers.options import TableOptions
@@ -39,13 +39,17 @@ class _Named(Document):
     id: Id
 
 
-def read_id(given: object) -> str:
-    return validate(_Named, {"id": given}).id
+class _Retry(Document):
+    key: Id | None = Field(alias="Idempotency-Key")
+
+
+def read_idempotency_key(given: str | None) -> str | None:
+    return validate(_Retry, {"Idempotency-Key": given}).key
 
 
 async def _feeder_in_path(feeder_id: Annotated[str, Path(examples=["elm-street"])]) -> str:
     try:
-        return read_id(unquote(feeder_id, errors="strict"))
+        return validate(_Named, {"id": unquote(feeder_id, errors="strict")}).id
     except UnicodeDecodeError:
         raise DocumentError([Fault("/id", "the id in the path is not escaped UTF-8")]) from None
 

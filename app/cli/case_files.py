@@ -10,9 +10,10 @@ import typer
 
 from app.importers.options import TableOptions
 from app.importers.tables import states
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, GridlaceError
 from app.network.feeder import Feeder
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.network.state import State
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from app.importers.options import ImportOptions
 from app.importers.report import RefusedError, Report, Track, require, untracked
 from app.importers.tables.network import import_tables
 from app.importers.tables.text import decode
-from app.network.reading import read_json
+from app.network.decoding import read_json
 
 _SIMBENCH_CODE = re.compile(r"\d-[\w.]+-[\w.-]*", re.ASCII)
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm"}

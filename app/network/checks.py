@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from app.network import wiring
-from app.network.faults import DocumentError, Fault, listed, pointer, quoted
+from app.network.faults import FAULTS_MAX, DocumentError, Fault, listed, pointer, quoted
 from app.network.feeder import Feeder
 from app.network.fields import CONNECTION_INTERVALS_MAX
-from app.network.reading import FAULTS_MAX
 from app.network.state import State
 from app.network.topology import build_topology
 

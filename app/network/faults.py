@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+FAULTS_MAX = 1_000
+
 _QUOTED_CHARACTERS_MAX = 80
 _NAMES_LISTED_MAX = 20
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool
 
+from app.network.batches import in_batches
 from app.network.fields import (
     CONNECTIONS_MAX,
     LINES_MAX,
@@ -108,9 +109,11 @@ class Feeder(Document):
     voltage_min_pu: PerUnitVoltage = 0.9
     voltage_max_pu: PerUnitVoltage = 1.1
     source: Source
-    lines: list[Line] = Field(min_length=1, max_length=LINES_MAX)
-    earths: list[Earth] = Field([], max_length=LINES_MAX)
-    connections: list[Connection] = Field(max_length=CONNECTIONS_MAX)
+    lines: Annotated[list[Line], in_batches(LINES_MAX)] = Field(min_length=1, max_length=LINES_MAX)
+    earths: Annotated[list[Earth], in_batches(LINES_MAX)] = Field([], max_length=LINES_MAX)
+    connections: Annotated[list[Connection], in_batches(CONNECTIONS_MAX)] = Field(
+        max_length=CONNECTIONS_MAX
+    )
     calculation: Calculation = Calculation()
 
     @property

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic.dataclasses import dataclass
 from pydantic_core import PydanticCustomError
 
 from app.network.faults import quoted
@@ -17,7 +18,7 @@ UNBALANCED_LINES_BY_PHASES_MAX = 10_000_000
 INTERVALS_MAX = 4_032
 CONNECTION_INTERVALS_MAX = 2_000_000
 DURATION_MAX_S = 31 * 86_400
-# One gigawatt: every envelope fits a 64-bit count of watts with room for sums.
+# One gigawatt: every envelope fits a 32-bit count of watts.
 POWER_MAX_KW = 1_000_000
 IMPEDANCE_MAX_OHM = 1_000_000
 
@@ -26,12 +27,13 @@ _RFC_3339 = re.compile(
     r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d+)?(?P<offset>[Zz]|[+-]\d\d:?[0-5]\d)?", re.ASCII
 )
 _YEARS = range(1970, 9000)
+_STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class Document(BaseModel):
     """Part of an input document: unknown fields, NaN and infinity are refused."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = _STRICT | ConfigDict(frozen=True)
 
 
 def _id_text(given: object) -> object:
@@ -92,14 +94,19 @@ Policy = Literal["max_total", "equal", "proportional_fair"]
 Safety = Literal["ac", "none"]
 
 
-class Load(Document):
+# A state holds thousands, and a model for each would take half as long again to make.
+@dataclass(frozen=True, slots=True, config=_STRICT)
+class Load:
     """A connection's base load: positive for consumption, negative for generation."""
 
-    p_kw: Power | None = Field(None, description="Optional only for a `site`-basis participant.")
+    p_kw: Annotated[
+        Power | None, Field(description="Optional only for a `site`-basis participant.")
+    ] = None
     q_kvar: Power = 0.0
-    p_error_kw: PowerMagnitude = Field(
-        0.0, description="The envelopes hold for any `p_kw` within plus or minus this."
-    )
+    p_error_kw: Annotated[
+        PowerMagnitude,
+        Field(description="The envelopes hold for any `p_kw` within plus or minus this."),
+    ] = 0.0
 
 
 class Calculation(Document):

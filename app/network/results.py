@@ -1,5 +1,6 @@
 """The result of one interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -23,6 +24,9 @@ class LimitedBy(BaseModel):
     phase: Literal["a", "b", "c", "n"] | None = Field(
         None, description="Unbalanced feeders only.", exclude_if=lambda phase: phase is None
     )
+
+
+OWN_MAXIMUM = LimitedBy(kind="connection_max", element=None)
 
 
 class Fallback(BaseModel):
@@ -126,18 +130,26 @@ class Outcome:
     summary: IntervalSummary
     import_w: list[int]
     export_w: list[int]
-    import_limited_by: list[LimitedBy]
-    export_limited_by: list[LimitedBy]
+    # Numbered, since a few limits hold most envelopes. All own maxima are `OWN_MAXIMUM`.
+    import_limits: list[int]
+    export_limits: list[int]
+    limited_by: Callable[[int], LimitedBy]
 
     def result(self, feeder: Feeder) -> IntervalResult:
+        def limited_by(number: int, connection_id: str) -> LimitedBy:
+            limit = self.limited_by(number)
+            return (
+                LimitedBy(kind=limit.kind, element=connection_id) if limit is OWN_MAXIMUM else limit
+            )
+
         envelopes = [
             Envelope(
                 connection=connection.id,
                 node=connection.node,
                 import_kw=self.import_w[index] / 1000,
                 export_kw=self.export_w[index] / 1000,
-                import_limited_by=self.import_limited_by[index],
-                export_limited_by=self.export_limited_by[index],
+                import_limited_by=limited_by(self.import_limits[index], connection.id),
+                export_limited_by=limited_by(self.export_limits[index], connection.id),
             )
             for index, connection in enumerate(feeder.participants)
         ]

@@ -1,9 +1,11 @@
 """The state document: measurements or forecasts, interval by interval."""
 
 from datetime import datetime, timedelta
+from typing import Annotated
 
 from pydantic import Field
 
+from app.network.batches import in_batches
 from app.network.fields import (
     CONNECTIONS_MAX,
     INTERVALS_MAX,
@@ -28,7 +30,9 @@ class Interval(Document):
     source_voltage_error_pu: PerUnitError | None = Field(
         None, description="The envelopes hold within plus or minus this. Default: the feeder's."
     )
-    loads: dict[str, Load] = Field({}, max_length=CONNECTIONS_MAX, description="By connection id.")
+    loads: Annotated[dict[str, Load], in_batches(CONNECTIONS_MAX)] = Field(
+        {}, max_length=CONNECTIONS_MAX, description="By connection id."
+    )
 
     @property
     def end(self) -> datetime:
@@ -38,5 +42,7 @@ class Interval(Document):
 class State(Document):
     """Intervals that do not overlap, in any order."""
 
-    intervals: list[Interval] = Field(min_length=1, max_length=INTERVALS_MAX)
+    intervals: Annotated[list[Interval], in_batches(INTERVALS_MAX, batch_size=1)] = Field(
+        min_length=1, max_length=INTERVALS_MAX
+    )
     calculation: CalculationOverride | None = None

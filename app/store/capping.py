@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, text
 
+from app.store import envelope_blocks
 from app.store.served_sql import overrides_on
 
 Spell = tuple[datetime, datetime]
@@ -40,7 +41,7 @@ def _lowest_cap(side: str) -> str:
 def _columns(side: str) -> str:
     return f"""coalesce({side}_cap.w, e.{side}_w) AS {side}_w,
         CASE WHEN {side}_cap.id IS NULL
-            THEN ARRAY[e.{side}_kind::text, e.{side}_element, e.{side}_phase]
+            THEN ARRAY[e.{side}_kind, e.{side}_element, e.{side}_phase]
             ELSE ARRAY['override', {side}_cap.id::text, NULL] END AS {side}_limit"""
 
 
@@ -50,10 +51,7 @@ FROM unnest(
     CAST(:feeder AS text[]), CAST(:version AS int[]), CAST(:run AS bigint[]),
     CAST(:interval_start AS timestamptz[]), CAST(:moment AS timestamptz[])
 ) WITH ORDINALITY f(id, version, run, interval_start, moment, position)
-CROSS JOIN LATERAL (
-    SELECT * FROM envelopes e
-    WHERE e.run_id = f.run AND e.interval_start = f.interval_start OFFSET 0
-) e
+CROSS JOIN LATERAL ({envelope_blocks.every("f.run", "f.interval_start")}) e
 JOIN participants p ON p.feeder_id = f.id AND p.version = f.version AND p.slot = e.slot
 {_lowest_cap("import")}
 {_lowest_cap("export")}

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.resources import ControlResponse, DeviceControl
-from app.store import end_devices
+from app.store import end_devices, envelope_blocks
 from app.store.control_plan import Control, Plan
 from app.store.delivery_tables import control_responses, controls, devices
 from app.store.end_devices import EndDevice
@@ -31,10 +31,8 @@ CROSS JOIN LATERAL (
     SELECT * FROM participants p
     WHERE p.feeder_id = c.feeder AND p.version = c.version AND p.id = c.connection LIMIT 1
 ) p
-LEFT JOIN LATERAL (
-    SELECT * FROM envelopes e
-    WHERE e.run_id = c.run_id AND e.interval_start = c.interval_start AND e.slot = p.slot LIMIT 1
-) e ON true
+LEFT JOIN LATERAL ({envelope_blocks.one("c.run_id", "c.interval_start", "p.slot", "p.id")}) e
+    ON true
 ORDER BY {{}}
 """
 _OWN = "SELECT * FROM controls WHERE device_id = %(device_id)s"

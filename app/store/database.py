@@ -9,7 +9,7 @@ import psycopg
 import sqlalchemy
 from psycopg import sql
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
-from sqlalchemy import Connection, Engine, Table, func, select
+from sqlalchemy import Column, Connection, Engine, func, select
 
 from app.settings import SetupError
 
@@ -73,10 +73,14 @@ def lock_until_commit(db: Connection, lock: Lock) -> None:
     db.execute(select(func.pg_advisory_xact_lock(int(lock), 0)))
 
 
-def copy_rows(db: Connection, table: Table, rows: Iterable[Sequence[object]]) -> None:
-    """Writes rows that give every column of `table`, in its order."""
+def copy_rows(
+    db: Connection, columns: Iterable[Column[Any]], rows: Iterable[Sequence[object]]
+) -> None:
+    """Writes rows that give these columns of one table, in their order."""
+    columns = list(columns)
     statement = sql.SQL("COPY {} ({}) FROM STDIN").format(
-        sql.Identifier(table.name), sql.SQL(", ").join(map(sql.Identifier, table.columns.keys()))
+        sql.Identifier(columns[0].table.name),
+        sql.SQL(", ").join(sql.Identifier(column.name) for column in columns),
     )
     with driver_connection(db).cursor() as cursor, cursor.copy(statement) as copy:
         for row in rows:

@@ -159,7 +159,7 @@ def _add_version(
         )
         for slot, each in enumerate(feeder.participants)
     )
-    copy_rows(db, participants, rows)
+    copy_rows(db, participants.columns, rows)
 
 
 def _text(feeder: Feeder) -> str:

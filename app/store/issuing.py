@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, select, update
 
 from app.network.faults import Fault
 from app.network.results import IntervalSummary, Outcome
-from app.store import counters, envelope_rows, feeders, runs, tables, timeline
+from app.store import counters, envelope_blocks, feeders, runs, tables, timeline
 from app.store.database import copy_rows
 from app.store.precedence import Segment
 from app.store.tables import run_intervals, states
@@ -76,7 +76,7 @@ def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -
     served = sorted({piece.interval_start for piece in change.won if piece.interval_start})
     if outcomes:
         _record(db, assignment, [outcome.summary for outcome in outcomes])
-        envelope_rows.write(db, run_id, [outcome_at[start] for start in served])
+        envelope_blocks.write(db, run_id, [outcome_at[start] for start in served])
     moment = timeline.publish(db, feeder_id, change)
     runs.finish(db, run_id, "issued" if served else "superseded", moment)
     return True
@@ -104,7 +104,7 @@ def _record(db: Connection, assignment: Assignment, summaries: list[IntervalSumm
     rows = (
         (run_id, each.start, each.certificate.safe, each.model_dump_json()) for each in summaries
     )
-    copy_rows(db, run_intervals, rows)
+    copy_rows(db, run_intervals.columns, rows)
     computed = {"interval_count": len(summaries), "safety": summaries[0].safety}
     db.execute(_UPDATE, {"run": run_id, **computed})
     counters.add(db, assignment.feeder_id, (event for each in summaries for event in _events(each)))

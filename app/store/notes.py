@@ -1,19 +1,17 @@
 """What is noted beside each interval's result: its base load and the limit that binds most."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from app.network.feeder import Feeder
-from app.network.results import LimitedBy, Outcome
+from app.network.results import OWN_MAXIMUM, LimitedBy, Outcome
 from app.network.state import Interval
 from app.store.database import copy_rows
 from app.store.insight_tables import interval_notes
-
-_OWN_MAXIMUM = LimitedBy(kind="connection_max", element=None)
 
 
 class Binding(BaseModel):
@@ -32,44 +30,41 @@ class Note(NamedTuple):
 
 def bindings(counts: Iterable[tuple[LimitedBy, int]], most: int | None = None) -> list[Binding]:
     """The limit that holds the most connections first, and their own maxima last."""
-    totals: Counter[LimitedBy] = Counter()
-    at_own_maximum = 0
+    totals: dict[tuple[bool, str, str, str], tuple[LimitedBy, int]] = {}
     for limit, count in counts:
-        if limit.kind == "connection_max":
-            at_own_maximum += count
-        else:
-            totals[limit] += count
-    ranked = sorted(totals.items(), key=lambda entry: (-entry[1], *_names(entry[0])))
-    if at_own_maximum:
-        ranked.append((_OWN_MAXIMUM, at_own_maximum))
-    return [Binding(limited_by=limit, connection_count=count) for limit, count in ranked[:most]]
+        # By name, since hashing a limit is slow.
+        name = limit.kind == OWN_MAXIMUM.kind, limit.kind, limit.element or "", limit.phase or ""
+        totals[name] = limit, count + totals.get(name, (limit, 0))[1]
+    ranked = sorted(totals, key=lambda name: (name[0], -totals[name][1], name))
+    return [
+        Binding(limited_by=limit, connection_count=count)
+        for limit, count in map(totals.__getitem__, ranked[:most])
+    ]
 
 
-def note(feeder: Feeder, interval: Interval, outcome: Outcome) -> Note:
-    loads = (
-        interval.loads.get(each.id) or each.assumed_load
-        for each in feeder.connections
-        if feeder.counts_own_power(each)
-    )
-    return Note(
-        interval.start.isoformat(),
-        round(sum(load.p_kw or 0 for load in loads if load), 3),
-        _foremost(outcome.import_limited_by),
-        _foremost(outcome.export_limited_by),
-    )
+def of_intervals(feeder: Feeder, computed: Iterable[tuple[Interval, Outcome]]) -> list[Note]:
+    counted = [each for each in feeder.connections if feeder.counts_own_power(each)]
+
+    def base_load_kw(interval: Interval) -> float:
+        loads = (interval.loads.get(each.id) or each.assumed_load for each in counted)
+        return round(sum(load.p_kw or 0 for load in loads if load), 3)
+
+    return [
+        Note(
+            interval.start.isoformat(),
+            base_load_kw(interval),
+            _foremost(outcome, outcome.import_limits),
+            _foremost(outcome, outcome.export_limits),
+        )
+        for interval, outcome in computed
+    ]
 
 
 def record(db: Connection, run_id: int, notes: Iterable[Note]) -> None:
-    copy_rows(db, interval_notes, ((run_id, *each) for each in notes))
+    copy_rows(db, interval_notes.columns, ((run_id, *each) for each in notes))
 
 
-def _names(limit: LimitedBy) -> tuple[str, str, str]:
-    return limit.kind, limit.element or "", limit.phase or ""
-
-
-def _foremost(limits: Sequence[LimitedBy]) -> str | None:
-    # Counted by identity first: the engines share these objects, and hashing one is slow.
-    limit_of: Mapping[int, LimitedBy] = dict(zip(map(id, limits), limits, strict=True))
-    counts = [(limit_of[key], count) for key, count in Counter(map(id, limits)).items()]
+def _foremost(outcome: Outcome, limits: Sequence[int]) -> str | None:
+    counts = ((outcome.limited_by(limit), count) for limit, count in Counter(limits).items())
     ranked = bindings(counts, most=1)
     return ranked[0].model_dump_json() if ranked else None

@@ -9,7 +9,7 @@ from app.store.database import Lock, lock_until_commit
 
 _BEFORE_MONTH = r"""
 SELECT tablename FROM pg_tables WHERE schemaname = current_schema()
-    AND tablename ~ '^(envelopes|readings)_\d{4}_\d\d$' AND right(tablename, 7) < :month
+    AND tablename ~ '^(envelope_blocks|readings)_\d{4}_\d\d$' AND right(tablename, 7) < :month
 """
 
 
@@ -18,7 +18,7 @@ def month_of(moment: datetime) -> datetime:
     return datetime(moment.year, moment.month, 1, tzinfo=UTC)
 
 
-def ensure(db: Connection, starts: Iterable[datetime], table: str = "envelopes") -> None:
+def ensure(db: Connection, starts: Iterable[datetime], table: str = "envelope_blocks") -> None:
     """Keep the transaction short: whoever else needs a new partition waits for it."""
     for month in sorted({month_of(start) for start in starts}):
         name = f"{table}_{month:%Y_%m}"
@@ -47,6 +47,6 @@ def drop_emptied(db: Connection, horizon: datetime) -> None:
                 continue
             # Every poll queues behind this lock, so it gives up rather than wait for long.
             db.execute(text("SET LOCAL lock_timeout = '200ms'"))
-            db.execute(text(f"LOCK TABLE ONLY {name.partition('_')[0]}, {name}"))
+            db.execute(text(f"LOCK TABLE ONLY {name.rsplit('_', 2)[0]}, {name}"))
             if not db.scalar(in_use):
                 db.execute(text(f"DROP TABLE {name}"))

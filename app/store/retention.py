@@ -54,7 +54,7 @@ ORDER BY id LIMIT :limit FOR UPDATE SKIP LOCKED
 """
 _OF_RUNS = "run_id = ANY(ARRAY(SELECT id FROM runs WHERE state_id = ANY(:states)))"
 _OF_STATES = {
-    **dict.fromkeys(("envelopes", "interval_notes", "run_intervals"), _OF_RUNS),
+    **dict.fromkeys(("envelope_blocks", "interval_notes", "run_intervals"), _OF_RUNS),
     "runs": "state_id = ANY(:states)",
     "states": "id = ANY(:states)",
 }

@@ -47,5 +47,5 @@ def is_current(db: Connection) -> bool:
 def is_ours(name: str | None, kind: str, _parents: object) -> bool:
     """Whether `tables.py` describes it: not so the queue's tables, nor partitions."""
     return kind != "table" or not (name or "").startswith(
-        ("procrastinate_", "envelopes_", "readings_")
+        ("procrastinate_", "envelope_blocks_", "readings_")
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Set
 
 from app.resources import Key
+from app.store import envelope_blocks
 
 _ON_FEEDERS = {"feeder": "f.id = %(feeder)s", "key_feeder": "f.id = %(key_feeder)s"}
 _ON_PARTICIPANTS = {
@@ -20,18 +21,14 @@ COLUMNS = """
     stretch.issued_at, stretch.safe, stretch.import_firm_w, stretch.export_firm_w,
     coalesce(e.import_w, stretch.import_firm_w) AS import_w,
     coalesce(e.export_w, stretch.export_firm_w) AS export_w,
-    coalesce(e.import_kind::text, 'firm') AS import_kind,
-    coalesce(e.export_kind::text, 'firm') AS export_kind,
+    coalesce(e.import_kind, 'firm') AS import_kind,
+    coalesce(e.export_kind, 'firm') AS export_kind,
     e.import_element, e.export_element, e.import_phase, e.export_phase, stretch.caps
 """
-ENVELOPE_OF_STRETCH = """
-LEFT JOIN LATERAL (
-    SELECT * FROM envelopes e
-    WHERE e.run_id = stretch.run_id AND e.interval_start = stretch.interval_start
-        AND e.slot = stretch.slot
-    LIMIT 1
-) e ON true
-"""
+_ENVELOPE = envelope_blocks.one(
+    "stretch.run_id", "stretch.interval_start", "stretch.slot", "stretch.connection"
+)
+ENVELOPE_OF_STRETCH = f"LEFT JOIN LATERAL ({_ENVELOPE}) e ON true"
 RUN_OF_SEGMENT = """
     SELECT r.feeder_version AS version, v.basis, r.finished_at AS issued_at, i.safe, r.safety
     FROM runs r, feeder_versions v, run_intervals i

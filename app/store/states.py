@@ -5,8 +5,9 @@ import zlib
 from sqlalchemy import Connection, Engine, bindparam, func, insert, select
 
 from app.network.checks import check_state
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault, quoted
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.network.state import State
 from app.resources import Run
 from app.store import feeders, runs, tables, timeline

@@ -7,26 +7,23 @@ from sqlalchemy import (
     Boolean,
     CheckConstraint,
     Column,
-    Enum,
     ForeignKey,
     ForeignKeyConstraint,
     Identity,
     Index,
     Integer,
     LargeBinary,
+    SmallInteger,
     Table,
     Text,
     UniqueConstraint,
     text,
 )
+from sqlalchemy.dialects.postgresql import JSONB
 
 from app.store import delivery_tables  # noqa: F401 (its tables join the metadata)
 from app.store.columns import ID, TIME, required, serial_id, stamp
 from app.store.columns import metadata as metadata
-
-_LIMIT_KIND = Enum(
-    "voltage", "transformer", "line", "connection_max", "override", "failure", name="limit_kind"
-)
 
 
 def _in_version(column: str) -> ForeignKeyConstraint:
@@ -69,7 +66,7 @@ participants = Table(
     Column("feeder_id", ID, primary_key=True),
     Column("version", Integer, primary_key=True),
     Column("id", ID, primary_key=True),
-    # Its position in `Feeder.participants`, by which envelope rows name it.
+    # Its position in `Feeder.participants`, by which stored envelopes name it.
     required("slot", Integer),
     required("node", ID),
     Column("aggregator", ID),
@@ -125,21 +122,19 @@ run_intervals = Table(
     required("summary", JSON),
 )
 
-# Written once with COPY and never changed. A foreign key would cost a look-up for each row.
-envelopes = Table(
-    "envelopes",
+# Written once and never changed. The arrays are by slot; see `envelope_blocks.py`.
+envelope_blocks = Table(
+    "envelope_blocks",
     metadata,
     Column("run_id", BigInteger, primary_key=True),
     Column("interval_start", TIME, primary_key=True),
-    required("import_w", BigInteger),
-    required("export_w", BigInteger),
-    Column("slot", Integer, primary_key=True),
-    required("import_kind", _LIMIT_KIND),
-    required("export_kind", _LIMIT_KIND),
-    Column("import_element", Text),
-    Column("export_element", Text),
-    Column("import_phase", Text),
-    Column("export_phase", Text),
+    Column("block", Integer, primary_key=True),
+    required("import_w", ARRAY(Integer)),
+    required("export_w", ARRAY(Integer)),
+    # Positions, from 0, in `limits`: a list of [kind, element, phase].
+    required("import_limit", ARRAY(SmallInteger)),
+    required("export_limit", ARRAY(SmallInteger)),
+    required("limits", JSONB),
     postgresql_partition_by="RANGE (interval_start)",
 )
 

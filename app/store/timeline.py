@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from datetime import datetime, timedelta
 
-from sqlalchemy import ARRAY, Connection, any_, bindparam, func, insert, select, update
+from sqlalchemy import ARRAY, Connection, any_, bindparam, func, select, update
 
 from app.store import changes
+from app.store.database import copy_rows
 from app.store.precedence import FOREVER, Change, Segment, overlay
 from app.store.tables import feeders, segments
 
@@ -19,7 +20,7 @@ _NEXT_RANK = _FEEDER.values(last_rank=feeders.c.last_rank + 1).returning(feeders
 _IS_CURRENT = (segments.c.feeder_id == bindparam("feeder"), segments.c.served_until.is_(None))
 _ENDS = bindparam("ends", type_=ARRAY(segments.c.ends_at.type))
 _CLOSE = update(segments).where(*_IS_CURRENT, segments.c.ends_at == any_(_ENDS))
-_OPEN = insert(segments)
+_OPENED = [segments.c.feeder_id, segments.c.served_from, *_COLUMNS]
 _OVERLAPPING = (
     select(*_COLUMNS)
     .where(*_IS_CURRENT)
@@ -41,8 +42,7 @@ def publish(db: Connection, feeder_id: str, change: Change) -> datetime:
     if ends := [segment.ends_at for segment in change.closed]:
         db.execute(_CLOSE, {"feeder": feeder_id, "ends": ends, "served_until": moment})
     if opened := change.kept + change.won:
-        shared = {"feeder_id": feeder_id, "served_from": moment}
-        db.execute(_OPEN, [vars(segment) | shared for segment in opened])
+        copy_rows(db, _OPENED, ((feeder_id, moment, *vars(each).values()) for each in opened))
     _record(db, feeder_id, change)
     return moment
 

@@ -4,29 +4,28 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 
-from cachetools import LRUCache
-from pydantic import ValidationError
 from sqlalchemy import Connection, Engine
 
 from app import logs
 from app.engines.dispatch import Calculator
 from app.network.checks import check_state
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault, GridlaceError
-from app.network.feeder import Feeder
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.network.results import Outcome
 from app.network.state import State
 from app.settings import SolverOptions
-from app.store import backlog, feeders, issuing, notes, outlooks, partitions, queue, states
+from app.store import backlog, issuing, notes, outlooks, partitions, queue, states
+from app.store.compiled import CompiledFeeders
 from app.store.database import UNAVAILABLE
 from app.store.issuing import Assignment
 from app.store.precedence import FOREVER
 
 ATTEMPTS_MAX = 5
 
-# Lines and connections, over all the compiled feeders that a worker keeps.
-_CACHED_ELEMENTS_MAX = 400_000
+_COMPILED_MAX_BYTES = 2**30
 
 _log = logging.getLogger(__name__)
 
@@ -44,12 +43,11 @@ class Issuer:
         is_stopping: Callable[[], bool] = lambda: False,
         solver_options: SolverOptions | None = None,
     ) -> None:
-        self._solver_options = solver_options
         self._engine = engine
         self._is_stopping = is_stopping
         self._partitioned_months: set[datetime] = set()
-        self._compiled: LRUCache[tuple[str, int], tuple[Feeder, Calculator]] = LRUCache(
-            _CACHED_ELEMENTS_MAX, lambda entry: len(entry[0].lines) + len(entry[0].connections)
+        self._compiled = CompiledFeeders(
+            partial(Calculator, options=solver_options), _COMPILED_MAX_BYTES
         )
 
     def issue(self, run_id: int) -> None:
@@ -88,12 +86,12 @@ class Issuer:
             detail = f"a worker was lost during each of {ATTEMPTS_MAX} attempts to compute it"
             return _fail(db, assignment, [Fault("", detail)])
         try:
-            computed = self._compute(db, assignment) if assignment.interval_starts else []
+            outcomes, noted = self._compute(db, assignment)
             self._ensure_partitions(db, assignment)
             with db.begin():
-                issued = issuing.issue(db, assignment, [outcome for outcome, _ in computed])
+                issued = issuing.issue(db, assignment, outcomes)
                 if issued:
-                    notes.record(db, assignment.run_id, (note for _, note in computed))
+                    notes.record(db, assignment.run_id, noted)
                 return issued
         except DocumentError as error:
             misfit = f"the state does not fit version {assignment.feeder_version} of its feeder"
@@ -105,7 +103,7 @@ class Issuer:
             raise
         except Exception as error:
             _log.exception("run %d, attempt %d", assignment.run_id, assignment.attempt)
-            self._compiled.pop((assignment.feeder_id, assignment.feeder_version), None)
+            self._compiled.forget(assignment.feeder_id, assignment.feeder_version)
             if assignment.attempt < ATTEMPTS_MAX:
                 raise
             detail = f"{ATTEMPTS_MAX} attempts failed, the last with {error!r:.300}"
@@ -120,36 +118,25 @@ class Issuer:
                 partitions.ensure(db, months)
             self._partitioned_months |= months
 
-    def _compute(self, db: Connection, assignment: Assignment) -> list[tuple[Outcome, notes.Note]]:
-        feeder, calculator = self._compile(db, assignment.feeder_id, assignment.feeder_version)
+    def _compute(
+        self, db: Connection, assignment: Assignment
+    ) -> tuple[list[Outcome], list[notes.Note]]:
+        if not assignment.interval_starts:
+            return [], []
+        calculator = self._compiled.get(db, assignment.feeder_id, assignment.feeder_version)
+        feeder = calculator.feeder
         with db.begin():
             body = states.stored_body(db, assignment.state_id)
-        state = _read(body)
+        state = validate(State, read_json(body))
         check_state(feeder, state)
         calculation = feeder.calculation.overridden_by(state.calculation)
-        computed = []
-        for interval in state.intervals:
+        intervals = [each for each in state.intervals if each.start in assignment.interval_starts]
+        outcomes = []
+        for interval in intervals:
             if self._is_stopping():
                 raise InterruptedRunError
-            if interval.start in assignment.interval_starts:
-                outcome = calculator.compute(interval, calculation)
-                computed.append((outcome, notes.note(feeder, interval, outcome)))
-        return computed
-
-    def _compile(self, db: Connection, feeder_id: str, version: int) -> tuple[Feeder, Calculator]:
-        if (feeder_id, version) not in self._compiled:
-            with db.begin():
-                feeder = feeders.document(db, feeder_id, version)
-            self._compiled[feeder_id, version] = feeder, Calculator(feeder, self._solver_options)
-        return self._compiled[feeder_id, version]
-
-
-def _read(body: bytes) -> State:
-    """It was checked in full as it was accepted. The quick way reads only plain UTF-8."""
-    try:
-        return State.model_validate_json(body)
-    except ValidationError:
-        return validate(State, read_json(body))
+            outcomes.append(calculator.compute(interval, calculation))
+        return outcomes, notes.of_intervals(feeder, zip(intervals, outcomes, strict=True))
 
 
 def _fail(db: Connection, assignment: Assignment, errors: list[Fault]) -> bool:

@@ -8,9 +8,10 @@ from sqlalchemy import Connection, Engine
 from app.engines.comparison import Tally, candidates
 from app.engines.dispatch import Calculator
 from app.network.checks import check_state
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault
 from app.network.fields import Calculation
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.network.results import Comparison
 from app.network.state import State
 from app.settings import SolverOptions

@@ -3,6 +3,7 @@
 import statistics
 import time
 
+from app.store import envelope_blocks
 from benchmarks.measuring import table
 from benchmarks.service import polls, workload
 from benchmarks.service.deployment import deployed
@@ -11,10 +12,22 @@ FEEDERS = 100
 INTERVALS = 96
 _ENVELOPES = FEEDERS * INTERVALS * workload.CONNECTIONS
 _SIZES = """
-SELECT sum(pg_total_relation_size(oid)) FILTER (WHERE relname ~ '^envelopes_'),
+SELECT sum(pg_total_relation_size(oid)) FILTER (WHERE relname ~ '^envelope_blocks_'),
     sum(pg_total_relation_size(oid)) FILTER (WHERE relname = 'states'),
     sum(pg_total_relation_size(oid))
 FROM pg_class WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace
+"""
+_BARE = """
+CREATE TABLE bare (
+    run_id bigint, interval_start timestamptz, slot int, import_w int, import_kind text,
+    import_element text, import_phase text, export_w int, export_kind text, export_element text,
+    export_phase text, PRIMARY KEY (run_id, interval_start, slot)
+)
+"""
+_A_ROW_EACH = f"""
+SELECT i.run_id, i.start, e.*
+FROM (SELECT * FROM run_intervals ORDER BY run_id, start) i,
+    LATERAL ({envelope_blocks.every("i.run_id", "i.start")}) e
 """
 
 
@@ -23,8 +36,8 @@ def _sizes_bytes(service):
 
 
 def _copy_seconds(service, write):
-    """Into an empty table with the columns and index of `envelopes`, in one transaction."""
-    service.db.execute("CREATE TABLE bare (LIKE envelopes INCLUDING ALL)")
+    """In one transaction, into an empty table whose one index is like the envelopes' own."""
+    service.db.execute(_BARE)
     began = time.perf_counter()
     with service.db.cursor().copy("COPY bare FROM STDIN") as copy:
         write(copy)
@@ -36,9 +49,9 @@ def _copy_seconds(service, write):
 
 def _bare_seconds(service):
     """From text that is ready to send, and from Python's tuples."""
-    with service.db.cursor().copy("COPY (SELECT * FROM envelopes) TO STDOUT") as copy:
+    with service.db.cursor().copy(f"COPY ({_A_ROW_EACH}) TO STDOUT") as copy:
         text = b"".join(copy)
-    rows = service.db.execute("SELECT * FROM envelopes").fetchall()
+    rows = service.db.execute(_A_ROW_EACH).fetchall()
 
     def write_rows(copy):
         for row in rows:
@@ -69,7 +82,7 @@ def measure():
         for name, each in times_s.items()
     )
     sizes = {
-        "Its row and index entry": own,
+        "Its share of a block, and of the index": own,
         "The posted state, compressed": posted,
         "Runs, segments and all else": total - own - posted,
         "In all": total,

@@ -19,6 +19,7 @@ _CONNECTIONS_FOR_RATE = 16
 _ROUNDS = 3
 _PAIRS = 16
 
+_STORED = "SELECT sum(cardinality(import_w)) FROM envelope_blocks"
 _OWN_ID = "{} - n * 1000000"
 _EARLIER = "{} - n * interval '1 hour'"
 _CHANGED = {
@@ -34,7 +35,7 @@ def _add_history(service):
     copies = f"generate_series(1, {_EARLIER_CYCLES}) n"
     with service.engine.begin() as db:
         partitions.ensure(db, [row[0] for row in service.db.execute(starts + copies)])
-    for name in ("states", "runs", "run_intervals", "segments", "envelopes"):
+    for name in ("states", "runs", "run_intervals", "segments", "envelope_blocks"):
         columns = metadata.tables[name].columns.keys()
         values = ", ".join(_CHANGED.get(each, "{}").format(each) for each in columns)
         service.db.execute(
@@ -115,7 +116,7 @@ def _chores(service):
     with service.engine.connect() as db:
         list(retention.sweep(db, workload.this_second() - timedelta(hours=_EARLIER_CYCLES - 10.5)))
     sweep_s = time.perf_counter() - scraped
-    earlier = service.value("SELECT count(*) FROM envelopes WHERE run_id < 0")
+    earlier = service.value(f"{_STORED} WHERE run_id < 0")
     deleted = _EARLIER_CYCLES * cycles.FEEDERS * workload.CONNECTIONS - earlier
     return (
         f"Afterwards `/metrics` took {milliseconds(scraped - began)}, and a retention sweep "
@@ -137,7 +138,7 @@ def measure():
         service.db.execute("VACUUM ANALYZE")
         small = _medians(service, reads, 1)
         _add_history(service)
-        assert service.value("SELECT count(*) FROM envelopes") == 10_000_000
+        assert service.value(_STORED) == 10_000_000
         large = _medians(service, reads, 1)
         rates = _medians(service, reads, _CONNECTIONS_FOR_RATE)
         busy, cycle_s = _during_cycles(service, ids, reads)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from contextlib import ExitStack
+from itertools import product
 from unittest.mock import patch
 
 from app.engines.dispatch import Calculator, warm_up
@@ -15,7 +16,7 @@ from benchmarks.service.deployment import deployed
 
 _STAGES = {
     "Parsing and checking, in the API and again in the worker": [
-        *((module, name) for module in (states, job) for name in ("_read", "check_state")),
+        *product((states, job), ("read_json", "validate", "check_state")),
         (feeders, "document"),
     ],
     "Queue: adding, fetching and deleting the job": [(queue, "enqueue")],

@@ -1,15 +1,17 @@
 """Bad documents are refused with the cause and the element; odd but clear ones are read."""
 
 import json
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.network.checks import check_feeder, check_state
+from app.network.decoding import read_json
 from app.network.faults import DocumentError
 from app.network.feeder import Feeder
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.network.state import State
 from tests.engines.computing import compute, line, three_node
 
@@ -142,6 +144,78 @@ def test_json_in_any_unicode_encoding(encoding):
 )
 def test_bytes_that_are_no_document(raw, pointer, words):
     assert words in faults_of(read_json, raw)[pointer]
+
+
+_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters()),
+    lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+    max_leaves=10,
+)
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(_JSON)
+def test_json_is_read_as_the_standard_library_reads_it(value):
+    raw = json.dumps(value).encode()
+    assert repr(read_json(raw)) == repr(json.loads(raw))
+
+
+@pytest.mark.parametrize("padding", [0, 5 * 2**20], ids=["small", "large"])
+def test_a_key_repeated_in_another_spelling_is_refused_at_any_size(padding):
+    raw = b'{"loads": {"a": {"p_kw": 9}, "\\u0061": {"p_kw": 0}}}' + b" " * padding
+    assert faults_of(read_json, raw) == {"/loads/a": 'duplicate key "a"'}
+
+
+@pytest.mark.parametrize(
+    ("load", "pointer", "words"),
+    [({"p_kW": 1}, "/p_kW", "p_kw"), ([1], "", "JSON object"), ({"p_kw": "1"}, "/p_kw", "number")],
+)
+def test_a_faulty_load_is_named(load, pointer, words):
+    interval = {"start": "2030-06-01T00:00:00Z", "loads": {"p1": load}}
+    faults = faults_of(validate, State, {"intervals": [interval]})
+    assert words in faults[f"/intervals/0/loads/p1{pointer}"].removeprefix('load of "p1": ')
+
+
+def _intervals(count, load, connections=300):
+    loads = {f"c{number}": load for number in range(connections)}
+    return [{"start": f"{2000 + year}-01-01T00:00:00Z", "loads": loads} for year in range(count)]
+
+
+def test_the_search_for_faults_stops_at_the_limit():
+    document = {"intervals": _intervals(1_000, {"kw": 1}, connections=2_000)}
+    tracemalloc.start()
+    faults = faults_of(validate, State, document)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert list(faults) == [f"/intervals/0/loads/c{number}/kw" for number in range(1_000)]
+    # Two million faults take a gigabyte and more.
+    assert peak_bytes < 10 * 2**20
+
+
+def test_faults_far_into_long_lists_are_all_found_in_their_places():
+    intervals = _intervals(5, {"p_kw": 1})
+    for position, name in ((1, "c7"), (4, "c299")):
+        intervals[position]["loads"] = intervals[position]["loads"] | {name: {"p_kw": "1"}}
+    assert list(faults_of(validate, State, {"intervals": intervals})) == [
+        "/intervals/1/loads/c7/p_kw",
+        "/intervals/4/loads/c299/p_kw",
+    ]
+    lines = [line(node, node + 1, r_ohm=-1 if node in (200, 999) else 1) for node in range(1_000)]
+    faults = faults_of(validate, Feeder, three_node(20)[0] | {"lines": lines})
+    assert list(faults) == ["/lines/200/r_ohm", "/lines/999/r_ohm"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_more_lists_than_any_document_has_are_refused_but_brackets_in_text_do_not_count(encoding):
+    lists = "[" + "[]," * 2_100_000 + "0]"
+    assert "2,100,000 objects and lists" in faults_of(read_json, lists.encode(encoding))[""]
+    quoted = ['"' + lists, "\\", []]
+    assert read_json(json.dumps(quoted).encode(encoding)) == quoted
+
+
+def test_a_repeated_key_is_refused_though_a_repeat_hides_a_thousand_others():
+    raw = b'{"a": [' + b'{"b": 1, "b": 2},' * 1_000 + b'0], "a": 1}'
+    assert "duplicate key" in faults_of(read_json, raw)[""]
 
 
 def test_warnings():

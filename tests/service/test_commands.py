@@ -32,7 +32,7 @@ def assert_issued_once(http, conninfo, run_id):
     assert http.run(run_id, wait=PATIENCE_S)["status"] == "issued"
     assert schedule(http.envelopes()) == [(0, 15, run_id), (15, 30, run_id)]
     with psycopg.connect(conninfo) as db:
-        counts = "SELECT count(*), (SELECT sum(attempts) FROM runs) FROM envelopes"
+        counts = "SELECT count(*), (SELECT sum(attempts) FROM runs) FROM envelope_blocks"
         assert db.execute(counts).fetchone() == (2, 2)
 
 

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import get_args
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -10,7 +9,6 @@ from alembic.runtime.migration import MigrationContext
 from procrastinate.schema import SchemaManager
 from psycopg.conninfo import conninfo_to_dict
 
-from app.network.results import LimitKind
 from app.settings import SetupError
 from app.store import schema
 from app.store.database import conninfo_of, open_engine
@@ -25,8 +23,6 @@ def test_the_migrations_give_the_tables_in_the_code(service):
     with service.engine.connect() as db:
         context = MigrationContext.configure(db, opts={"include_name": schema.is_ours})
         assert compare_metadata(context, metadata) == []
-    kinds = service.sql("SELECT unnest(enum_range(NULL::limit_kind))::text")
-    assert {kind for (kind,) in kinds} == set(get_args(LimitKind))
 
 
 def test_procrastinate_has_no_migration_that_ours_do_not_cover():

@@ -106,7 +106,7 @@ def test_what_was_computed_on_the_old_version_never_lands(service, monkeypatch):
     run_id = service.issue(state())
 
     assert service.http.run(run_id)["feeder_version"] == 2
-    assert service.sql("SELECT round(import_w / 1000.0) FROM envelopes") == [(10,)]
+    assert service.sql("SELECT round(import_w[1] / 1000.0) FROM envelope_blocks") == [(10,)]
 
 
 def test_a_state_is_checked_against_the_version_that_it_is_stored_under(service, monkeypatch):

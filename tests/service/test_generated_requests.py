@@ -18,6 +18,13 @@ def test_no_generated_request_gets_a_server_error(service):
     http = service.http
     http.put_feeder(examples.FEEDER, "elm-street")
     service.issue(examples.STATE, "elm-street")
+    for path, body in (
+        ("/overrides", next(iter(examples.OVERRIDES.values()))),
+        ("/devices", next(iter(examples.DEVICES.values()))),
+        ("/feeders/elm-street/studies", {}),
+        ("/keys", {"role": "viewer"}),
+    ):
+        assert http.post(path, json=body).json()["id"] == 1 + (path == "/keys")
     # Or else many requests would lose their key, and get no further than that.
     schema = schemathesis.openapi.from_dict(http.get("/openapi.json").json() | {"security": []})
     operations = [result.ok() for result in schema.get_all_operations()]

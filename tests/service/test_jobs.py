@@ -10,7 +10,7 @@ from app.store import queue, runs
 from app.worker.job import ATTEMPTS_MAX, InterruptedRunError, Issuer
 from tests.service.documents import feeder, quarters, schedule, state
 
-ROWS = "SELECT count(*) FROM envelopes"
+ROWS = "SELECT count(*) FROM envelope_blocks"
 
 
 @pytest.fixture
@@ -123,4 +123,4 @@ def test_workers_can_make_the_same_partition_at_once(service):
     run_ids = [service.http.post_state(state(), name)["id"] for name in names]
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda run_id: Issuer(service.engine).issue(run_id), run_ids))
-    assert service.sql("SELECT count(*) FROM envelopes_2100_06") == [(4,)]
+    assert service.sql("SELECT count(*) FROM envelope_blocks_2100_06") == [(4,)]

@@ -17,7 +17,7 @@ from tests.service.harness import eventually
 
 DAY = 1_440
 GROWING = [
-    *("states", "runs", "run_intervals", "interval_notes", "envelopes", "segments"),
+    *("states", "runs", "run_intervals", "interval_notes", "envelope_blocks", "segments"),
     *("changes", "controls", "readings", "studies"),
 ]
 _AN_HOUR_AGO = "now() - interval '1 hour'"
@@ -83,7 +83,7 @@ def test_a_rolling_forecast_stops_growing(service, now):
 
     assert all(each == stored[4] for each in stored[4:])
     # The horizon lies in the fourth day back, and the last three readings are after it.
-    assert [stored[-1][name] for name in ("states", "envelopes", "readings")] == [4, 8, 3]
+    assert [stored[-1][name] for name in ("states", "envelope_blocks", "readings")] == [4, 8, 3]
     assert len(service.http.envelopes(at="now")) == 1
 
 
@@ -108,7 +108,7 @@ def test_answers_after_the_horizon_stay_the_same(service, now, seed):
 
     assert all(before)
     assert [http.envelopes(**query) for query in queries] == before
-    assert counts(service)["envelopes"] < stored["envelopes"]
+    assert counts(service)["envelope_blocks"] < stored["envelope_blocks"]
 
 
 def test_old_states_stay_while_they_are_in_force_to_come_or_queued(service, now):
@@ -217,9 +217,9 @@ def test_a_worker_sweeps_as_set_and_drops_emptied_months(service, gridlace):
     service.issue(state(origin=datetime(2020, 1, 1, tzinfo=UTC)))
     service.issue(state())
     backdate(service, 30)
-    assert partitions(service) == {"envelopes_2020_01", "envelopes_2100_06"}
+    assert partitions(service) == {"envelope_blocks_2020_01", "envelope_blocks_2100_06"}
 
     gridlace("worker", database_url=service.conninfo, retention_days=7)
 
-    eventually(lambda: partitions(service) == {"envelopes_2100_06"})
+    eventually(lambda: partitions(service) == {"envelope_blocks_2100_06"})
     assert len(service.http.envelopes()) == 1

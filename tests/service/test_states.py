@@ -148,3 +148,13 @@ def test_metrics_count_runs_statuses_and_fallbacks_once(service, http, monkeypat
         ("gridlace_fallbacks_total", "nlp"): 1,
         ("gridlace_unfinished_runs", "queued"): 1,
     }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32-be"])
+def test_a_state_is_computed_in_any_encoding_that_was_accepted(service, encoding):
+    service.http.put_feeder(feeder())
+    body = json.dumps(state(load_kw=5)).encode(encoding)
+    service.http.post("/feeders/f/states", content=body).raise_for_status()
+    service.work()
+
+    assert service.http.envelopes()[0]["import_kw"] == pytest.approx(15, abs=0.03)

@@ -48,7 +48,7 @@ async def list_devices(request: Request) -> Page[Device]:
     query = read_query(request, DeviceQuery)
     after = _CURSORS.read(query.cursor)
     found = await backend_of(request).transact(devices.page, query, after, query.limit + 1)
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)
 
 
 @router.get("/devices/{device_id}", dependencies=[VIEWERS, NO_QUERY])
@@ -80,4 +80,4 @@ async def list_device_controls(request: Request, device_id: str) -> Page[DeviceC
     query = read_query(request, PageQuery)
     device = await end_devices.with_id(reader, serial_id("device", device_id))
     found = await controls.page(reader, device.id, _CURSORS.read(query.cursor), query.limit + 1)
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)

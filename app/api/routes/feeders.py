@@ -16,10 +16,11 @@ from app.api.inputs import NO_QUERY, FeederId, read_body, read_query
 from app.api.openapi import reads
 from app.api.waiting import WAIT_MAX_S
 from app.network.checks import check_feeder
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault, quoted
 from app.network.feeder import Feeder
 from app.network.fields import Document, Id
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.resources import FeederSummary, FeederVersion, Page, StoredFeeder
 from app.store import feeders
 
@@ -82,7 +83,7 @@ async def list_feeders(request: Request) -> Page[FeederSummary]:
     query = read_query(request, FeederQuery)
     after = _CURSORS.read(query.cursor)
     found = await backend_of(request).transact(feeders.page, query.retired, after, query.limit + 1)
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)
 
 
 @router.get(

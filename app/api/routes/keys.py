@@ -45,7 +45,7 @@ async def list_keys(request: Request) -> Page[Key]:
     query = read_query(request, KeyQuery)
     after = _CURSORS.read(query.cursor)
     found = await backend_of(request).transact(keys.page, query.revoked, after, query.limit + 1)
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)
 
 
 @router.delete("/keys/{key_id}", status_code=204, dependencies=[NO_QUERY])

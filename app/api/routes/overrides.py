@@ -11,10 +11,9 @@ from app.api.access import OPERATORS, VIEWERS, key_scope
 from app.api.backend import backend_of
 from app.api.bodies import read_small
 from app.api.cursors import Cursors, CursorText, SerialId
-from app.api.inputs import NO_QUERY, read_query, serial_id
+from app.api.inputs import NO_QUERY, read_idempotency_key, read_query, serial_id
 from app.api.openapi import reads
-from app.network.fields import Document, Id
-from app.network.reading import validate
+from app.network.fields import Document
 from app.resources import AffectedConnection, Key, Override, OverridePreview, Page
 from app.store import overrides, schedules
 from app.store.overrides import OverrideDraft, OverrideFilter, OverrideRequest, Reason
@@ -41,10 +40,6 @@ class LiftQuery(Document):
     reason: Reason | None = None
 
 
-class _Retry(Document):
-    idempotency_key: Id | None = Field(alias="Idempotency-Key")
-
-
 @router.post(
     "/overrides",
     status_code=201,
@@ -58,10 +53,10 @@ async def set_override(
     idempotency_key: Annotated[str | None, Header(description="Makes a retry harmless.")] = None,
 ) -> Override:
     """In force on every protocol once it is answered, with or without workers."""
-    retry = validate(_Retry, {"Idempotency-Key": idempotency_key})
+    retry_key = read_idempotency_key(idempotency_key)
     wanted = await read_small(request, OverrideRequest)
     override = await backend_of(request).transact(
-        overrides.create, wanted, key.id, retry.idempotency_key, datetime.now(UTC)
+        overrides.create, wanted, key.id, retry_key, datetime.now(UTC)
     )
     response.headers["Location"] = f"/overrides/{override.id}"
     return override
@@ -97,7 +92,7 @@ async def list_overrides(request: Request) -> Page[Override]:
     found = await backend_of(request).transact(
         overrides.page, query, _CURSORS.read(query.cursor), query.limit + 1, datetime.now(UTC)
     )
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)
 
 
 @router.get("/overrides/{override_id}", dependencies=[VIEWERS, NO_QUERY])

@@ -1,7 +1,7 @@
 """Power at the meter, against the limits that were in force."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Request
 from pydantic import Field
@@ -12,15 +12,18 @@ from app.api.backend import backend_of
 from app.api.cursors import Cursors, CursorText
 from app.api.inputs import NO_QUERY, FeederId, QueryTime, read_body, read_query
 from app.api.openapi import reads
+from app.network.batches import in_batches
+from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault
 from app.network.fields import Document, Id, Power, Time
-from app.network.reading import read_json, validate
+from app.network.reading import validate
 from app.resources import Page, Reading
 from app.store import readings
 from app.store.precedence import FOREVER
 from app.store.readings import Position, Sample, Selection
 
 _CURSORS = Cursors[Position](Position)
+_COUNT_MAX = 100_000
 _BODY_MAX_BYTES = 16 * 2**20
 # How many readings one request searches for breaches, and how many it reads at a time.
 _SEARCHED_MAX = 50_000
@@ -39,7 +42,7 @@ class MeterReading(Document):
 
 
 class MeterReadings(Document):
-    readings: list[MeterReading] = Field(max_length=100_000)
+    readings: Annotated[list[MeterReading], in_batches(_COUNT_MAX)] = Field(max_length=_COUNT_MAX)
 
 
 class ReadingQuery(Document):

@@ -13,14 +13,20 @@ from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import Backend, backend_of
 from app.api.cursors import Cursors, CursorText, SerialId
-from app.api.inputs import FeederId, read_body, read_query, serial_id, table_options
+from app.api.inputs import (
+    FeederId,
+    read_body,
+    read_idempotency_key,
+    read_query,
+    serial_id,
+    table_options,
+)
 from app.api.openapi import reads
 from app.api.waiting import WAIT_MAX_S
 from app.importers.options import TableOptions
 from app.importers.tables.sheets import is_workbook
 from app.importers.tables.states import naming_times, read_state
 from app.network.fields import Document, Id
-from app.network.reading import validate
 from app.network.state import State
 from app.resources import Page, Run, RunStatus
 from app.store import runs, states
@@ -54,10 +60,6 @@ class RunQuery(Document):
     cursor: CursorText = None
 
 
-class _Headers(Document):
-    idempotency_key: Id | None = Field(alias="Idempotency-Key")
-
-
 @router.post(
     "/feeders/{feeder_id}/states",
     status_code=202,
@@ -76,7 +78,7 @@ async def post_state(
     """Accepts a state, as JSON or CSV. Once this answers 2xx, no crash can lose it."""
     backend = backend_of(request)
     query = read_query(request, StateQuery)
-    key = validate(_Headers, {"Idempotency-Key": idempotency_key}).idempotency_key
+    key = read_idempotency_key(idempotency_key)
     await backend.queue_bound.admit(feeder_id, key)
     body = await read_body(request, backend.body_max_bytes)
     if (options := table_options(request, query)) is None:
@@ -102,7 +104,7 @@ async def list_runs(request: Request) -> Page[Run]:
     found, more = await backend_of(request).transact(
         runs.page, query.feeder, query.status, _CURSORS.read(query.cursor), query.limit
     )
-    return _CURSORS.page(found, more)
+    return _CURSORS.page(found, query.limit, more)
 
 
 @router.get("/runs/{run_id}", dependencies=[VIEWERS], openapi_extra=reads(WaitQuery))

@@ -46,7 +46,7 @@ async def list_studies(request: Request) -> Page[Study]:
     query = read_query(request, StudyQuery)
     before = _CURSORS.read(query.cursor)
     found = await backend_of(request).transact(studies.page, query.feeder, before, query.limit + 1)
-    return _CURSORS.page(found[: query.limit], more=len(found) > query.limit)
+    return _CURSORS.page(found, query.limit)
 
 
 @router.get("/studies/{study_id}", dependencies=[VIEWERS, NO_QUERY])
