@@ -39,7 +39,6 @@ faults: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.service
-	$(BIN)/python -m benchmarks.overview
 
 # The outside clients need a newer Python than Gridlace does, so they get an environment of their own.
 .conformance/.installed: conformance/requirements.txt conformance/plugin/pyproject.toml | $(UV)

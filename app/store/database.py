@@ -31,6 +31,7 @@ class Lock(IntEnum):
     RUN_IN_HAND = 0x474C_0003
     # Taken by the trigger on `changes`.
     CHANGE_POSITIONS = 0x474C_0004
+    STUDY_IN_HAND = 0x474C_0100
 
 
 def conninfo_of(database_url: str) -> str:

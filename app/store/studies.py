@@ -13,7 +13,7 @@ from app.network.faults import DocumentError, Fault, quoted
 from app.network.fields import Document, Engine, Policy, Safety, Time
 from app.network.results import Comparison
 from app.store import feeders
-from app.store.database import UNAVAILABLE
+from app.store.database import UNAVAILABLE, Lock
 from app.store.errors import ConflictError, NotFoundError
 from app.store.insight_tables import studies
 from app.store.tables import states
@@ -21,8 +21,6 @@ from app.store.tables import states
 INTERVALS_MAX = 96
 UNFINISHED_MAX = 10
 
-# The first half of the advisory lock's key; no member of `database.Lock` may have this value.
-_IN_HAND = 0x474C_0100
 _LOCK_KEYS = 2**31
 _UNFINISHED = studies.c.finished_at.is_(None)
 
@@ -151,7 +149,7 @@ def _unfinished_ids(db: Connection) -> Sequence[int]:
 
 
 def _lock_key(study_id: int) -> tuple[int, int]:
-    return _IN_HAND, study_id % _LOCK_KEYS
+    return int(Lock.STUDY_IN_HAND), study_id % _LOCK_KEYS
 
 
 def _state(db: Connection, feeder_id: str, state_id: int | None) -> Row[Any]:

@@ -50,19 +50,15 @@ class Issuer:
             partial(Calculator, options=solver_options), _COMPILED_MAX_BYTES
         )
 
-    def issue(self, run_id: int) -> None:
-        """Returns once the run has ended. After an exception it is to be called again."""
-        with logs.about(run_id=run_id), queue.in_hand(self._engine, run_id) as db:
-            self._issue(db, run_id)
+    def issue(self, run_id: int, skip_if_replaced: bool = False) -> None:
+        """Returns once the run has ended. After an exception it is to be called again.
 
-    def issue_newest(self, run_id: int) -> None:
-        """The same, unless waiting states replace all of this one: then they are issued instead.
-
-        They take its turn, or else a feeder at the back of a long queue would always be skipped.
+        The waiting states that replace a skipped one take its turn, or else a feeder at the back
+        of a long queue would always be skipped.
         """
         with queue.in_hand(self._engine, run_id) as db:
             with db.begin():
-                replacing = backlog.skip_if_replaced(db, run_id)
+                replacing = backlog.skip_if_replaced(db, run_id) if skip_if_replaced else []
             for each in replacing or [run_id]:
                 with logs.about(run_id=each):
                     self._issue(db, each)

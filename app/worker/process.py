@@ -97,7 +97,7 @@ def job_queue(issuer: Issuer) -> procrastinate.App:
     # Retried without end: the run counts its own attempts, and ends when they are used up.
     @jobs.task(name=queue.TASK_NAME, retry=procrastinate.RetryStrategy(wait=_RETRY_S))
     def issue_run(run_id: int) -> None:
-        issuer.issue_newest(run_id)
+        issuer.issue(run_id, skip_if_replaced=True)
 
     return jobs
 

@@ -3,14 +3,14 @@
 import sys
 
 from benchmarks.measuring import hardware, publish
-from benchmarks.service import cycles, day_ahead, memory, polls, stages
+from benchmarks.service import cycles, day_ahead, overview, polls, stages
 
 PARTS = {
     "cycles": cycles,
     "stages": stages,
     "day-ahead": day_ahead,
     "polls": polls,
-    "memory": memory,
+    "overview": overview,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -7,7 +7,7 @@ from benchmarks.service import workload
 from benchmarks.service.deployment import OPERATOR, deployed
 
 FEEDERS = 1_000
-_CYCLES = 3
+_CYCLES = 12
 
 
 def current_states(feeder_ids):
@@ -27,7 +27,7 @@ def _served_since(service, run_id):
     return count
 
 
-def memory_mib(processes):
+def _memory_mib(processes):
     return ", ".join(f"{each.memory_info().rss / 2**20:.0f}" for each in processes)
 
 
@@ -40,7 +40,7 @@ def measure():
             elapsed_s = service.issue(bodies)
             cpu_s = (now - then for now, then in zip(service.cpu_seconds(), before_s, strict=True))
             times = (f"{each:.1f} s" for each in (elapsed_s, *cpu_s))
-            rows.append([cycle, *times, memory_mib(service.apis), memory_mib(service.workers)])
+            rows.append([cycle, *times, _memory_mib(service.apis), _memory_mib(service.workers)])
         assert _served_since(service, FEEDERS * (_CYCLES - 1)) == FEEDERS * workload.CONNECTIONS
     header = ["Cycle", "First POST to all readable", "CPU: APIs", "CPU: workers", "CPU: Postgres"]
     return {"cycles": table([*header, "MiB, each API", "MiB, each worker"], rows)}

@@ -1,7 +1,7 @@
 """A day ahead for 100 feeders, beside a bare COPY of the same rows, and what it takes on disk."""
 
-import statistics
 import time
+from datetime import timedelta
 
 from app.store import envelope_blocks
 from benchmarks.measuring import table
@@ -10,6 +10,7 @@ from benchmarks.service.deployment import deployed
 
 FEEDERS = 100
 INTERVALS = 96
+_DAYS = 5
 _ENVELOPES = FEEDERS * INTERVALS * workload.CONNECTIONS
 _SIZES = """
 SELECT sum(pg_total_relation_size(oid)) FILTER (WHERE relname ~ '^envelope_blocks_'),
@@ -47,7 +48,7 @@ def _copy_seconds(service, write):
     return elapsed_s
 
 
-def _bare_seconds(service):
+def _bare_writers(service):
     """From text that is ready to send, and from Python's tuples."""
     with service.db.cursor().copy(f"COPY ({_A_ROW_EACH}) TO STDOUT") as copy:
         text = b"".join(copy)
@@ -57,30 +58,26 @@ def _bare_seconds(service):
         for row in rows:
             copy.write_row(row)
 
-    return [
-        statistics.median(_copy_seconds(service, write) for _ in range(3))
-        for write in (lambda copy: copy.write(text), write_rows)
-    ]
+    return lambda copy: copy.write(text), write_rows
 
 
 def measure():
     with deployed(2, 2) as service:
-        ids, start = service.put_feeders(FEEDERS), workload.this_second()
-        bodies = {each: workload.state_body(each, start, INTERVALS) for each in ids}
-        before = _sizes_bytes(service)
-        issued_s = service.issue(bodies)
-        own, posted, total = (a - b for a, b in zip(_sizes_bytes(service), before, strict=True))
-        text_s, tuples_s = _bare_seconds(service)
-        reads = polls.with_a_day_ahead(service, ids)
-    times_s = {
-        "Gridlace, first POST to all readable": issued_s,
-        "Bare `COPY` of text made beforehand": text_s,
-        "Bare `COPY` of Python tuples made beforehand": tuples_s,
-    }
-    rates = (
-        [name, f"{each:.1f} s", f"{_ENVELOPES / each:,.0f}", f"{each / issued_s:.2f}"]
-        for name, each in times_s.items()
-    )
+        ids, today = service.put_feeders(FEEDERS), workload.this_second()
+        before, rates = _sizes_bytes(service), []
+        for day in range(_DAYS):
+            start = today + timedelta(days=day)
+            bodies = {each: workload.state_body(each, start, INTERVALS) for each in ids}
+            issued_s = service.issue(bodies)
+            if day == 0:
+                after, writers = _sizes_bytes(service), _bare_writers(service)
+                reads = polls.with_a_day_ahead(service, ids)
+            bare_s = [_copy_seconds(service, write) for write in writers]
+            shares = (f"{each:.1f} s | {each / issued_s:.2f}" for each in bare_s)
+            rates.append([day + 1, f"{issued_s:.1f} s", f"{_ENVELOPES / issued_s:,.0f}", *shares])
+    own, posted, total = (now - then for now, then in zip(after, before, strict=True))
+    header = ["Day", "First POST to all readable", "Envelopes a second"]
+    header += ["`COPY` of text", "Share of its rate", "`COPY` of tuples", "Share of its rate"]
     sizes = {
         "Its share of a block, and of the index": own,
         "The posted state, compressed": posted,
@@ -89,10 +86,7 @@ def measure():
     }
     per_envelope = ([name, f"{size / _ENVELOPES:.0f}"] for name, size in sizes.items())
     return {
-        "day-ahead": table(
-            [f"{_ENVELOPES:,} envelopes", "Time", "A second", "Gridlace's share of that rate"],
-            rates,
-        ),
+        "day-ahead": table(header, rates),
         "day-ahead-polls": reads,
         "bytes": table(["For each envelope of a day ahead", "Bytes"], per_envelope),
     }

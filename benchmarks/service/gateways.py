@@ -1,10 +1,14 @@
 """One gateway on each feeder, and wrk to replay their polls."""
 
 import json
+import random
+import socket
 import subprocess
+from itertools import count, cycle
 from pathlib import Path
 from urllib.parse import quote
 
+from benchmarks.measuring import median_seconds
 from benchmarks.service import workload
 from tests.protocols.certificates import Certificate
 from tests.protocols.nginx import PROXY_SECRET
@@ -65,13 +69,37 @@ def checked(service, reads):
     return {LIVE: reads[LIVE], POLL: reads[POLL], UNCHANGED: unchanged} | reads
 
 
+def by_turns(service, *kinds):
+    """Each kind of request's median time, over one connection to the first API."""
+    with socket.create_connection(("127.0.0.1", service.ports[0])) as link:
+
+        def asking(requests, seed):
+            # Each in an order of its own, so that neither finds the other's rows in a cache.
+            shuffled = random.Random(seed).sample(requests, len(requests))
+            texts = cycle([_as_sent(*each) for each in shuffled])
+
+            def ask():
+                link.sendall(next(texts))
+                answer = link.recv(65_536)
+                is_unchanged = answer.startswith(b"HTTP/1.1 304")
+                assert is_unchanged == ("If-None-Match" in requests[0][1]), answer
+                while not answer.endswith(b"\r\n\r\n" if is_unchanged else b"}"):
+                    answer += link.recv(65_536)
+
+            return ask
+
+        return median_seconds(*map(asking, kinds, count()), budget_s=20)
+
+
+def _as_sent(path, headers):
+    fields = (f"{name}: {value}" for name, value in headers.items())
+    return "\r\n".join([f"GET {path} HTTP/1.1", "Host: 127.0.0.1", *fields, "\r\n"]).encode()
+
+
 def replay(service, requests, connections, duration_s):
     """Against the first API. Each connection sends its next request as the last is answered."""
     file = service.folder / "requests"
-    with file.open("w", newline="\r\n") as lines:
-        for path, headers in requests:
-            fields = (f"{name}: {value}" for name, value in headers.items())
-            print(f"GET {path} HTTP/1.1", "Host: 127.0.0.1", *fields, "", sep="\n", file=lines)
+    file.write_bytes(b"".join(_as_sent(*each) for each in requests))
     options = ["-t1", f"-c{connections}", f"-d{duration_s}s", "--timeout=10s", f"-s{_SCRIPT}"]
     command = ["wrk", *options, f"http://127.0.0.1:{service.ports[0]}", "--", file]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -17,7 +17,6 @@ from benchmarks.service.deployment import OPERATOR, deployed
 _EARLIER_CYCLES = 99
 _CONNECTIONS_FOR_RATE = 16
 _ROUNDS = 3
-_PAIRS = 16
 
 _STORED = "SELECT sum(cardinality(import_w)) FROM envelope_blocks"
 _OWN_ID = "{} - n * 1000000"
@@ -67,22 +66,17 @@ def with_a_day_ahead(service, feeder_ids):
         for name, figures in _medians(service, longer, 1).items()
     )
     header = ["Read, with 96 intervals to come", "A second, one connection", "p50 / p99"]
-    return f"{table(header, rows)}\n{_unchanged_beside_changed(service, reads)}"
+    return table(header, rows)
 
 
 def _unchanged_beside_changed(service, reads):
-    """The two differ by less than three turns can tell apart."""
-    ratios = []
-    for turn in range(_PAIRS):
-        order = [gateways.POLL, gateways.UNCHANGED][:: 1 if turn % 2 else -1]
-        rate = {
-            name: gateways.replay(service, reads[name], _CONNECTIONS_FOR_RATE, 1)["rate"]
-            for name in order
-        }
-        ratios.append(rate[gateways.UNCHANGED] / rate[gateways.POLL])
+    """The two differ by less than the machine drifts in a second, so they take turns by request."""
+    changed_s, unchanged_s = gateways.by_turns(
+        service, reads[gateways.POLL], reads[gateways.UNCHANGED]
+    )
     return (
-        f"Over {_PAIRS} pairs of turns, a 304 ran at a median {statistics.median(ratios):.2f} "
-        f"times the rate of a 200 (from {min(ratios):.2f} to {max(ratios):.2f}).\n"
+        f"Taking turns request by request, a 200 took a median {changed_s * 1e6:.0f} µs and a 304 "
+        f"{unchanged_s * 1e6:.0f} µs: {changed_s / unchanged_s:.2f} times the rate.\n"
     )
 
 
@@ -141,6 +135,7 @@ def measure():
         assert service.value(_STORED) == 10_000_000
         large = _medians(service, reads, 1)
         rates = _medians(service, reads, _CONNECTIONS_FOR_RATE)
+        paired = _unchanged_beside_changed(service, reads)
         busy, cycle_s = _during_cycles(service, ids, reads)
         chores = _chores(service)
     header = ["Read", "A second", "Share of liveness", "p50 / p99, 100,000 stored"]
@@ -158,4 +153,4 @@ def measure():
         for name in reads
     )
     beside = f"The cycle beside those polls took {cycle_s:.1f} s."
-    return {"polls": f"{table(header, rows)}\n{beside}\n{chores}"}
+    return {"polls": f"{table(header, rows)}\n{paired}{beside}\n{chores}"}
