@@ -1,6 +1,5 @@
 """Runs the database, a worker and the API together, and stops them in the reverse order."""
 
-import gc
 import shlex
 import socket
 from contextlib import ExitStack
@@ -9,6 +8,7 @@ from urllib.parse import quote
 
 import uvicorn
 
+from app import collector
 from app.api.app import create_app
 from app.api.backend import Backend
 from app.api.bounded_heads import BoundedHeads
@@ -42,9 +42,7 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        # A state is thousands of short-lived objects, and each collection would walk all the rest.
-        gc.freeze()
-        gc.set_threshold(50_000)
+        collector.settle()
         print(self._greeting, flush=True)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:

@@ -142,7 +142,10 @@ def _all_within(values: Floats, allowed: Floats, tolerance: Floats) -> bool:
 @kernel
 def _broken(limits: Limits, values: Floats) -> tuple[Ints, Floats]:
     """With how far each is passed. Written so that NaN counts as broken."""
-    excess = (values - limits.allowed) / (_SAFE_TOLERANCE[limits.kind] * limits.scale)
+    excess = np.empty_like(values)
+    for limit, kind in enumerate(limits.kind):
+        tolerance = _SAFE_TOLERANCE[kind] * limits.scale[limit]
+        excess[limit] = (values[limit] - limits.allowed[limit]) / tolerance
     broken = np.flatnonzero(~(excess <= 1))
     return broken, excess[broken]
 

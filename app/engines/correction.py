@@ -21,6 +21,8 @@ _PASSES_MAX = 4
 _SLOPE_MIN, _SLOPE_MAX = 0.7, 4.0
 # A row with more than this share of its headroom left keeps it: a change could only stir the order.
 _NEAR_SHARE = 0.25
+# A charge that moves by less than this share shows the other rows' effect on it, not its own slope.
+_TELLING_SHARE = 0.01
 _BISECTIONS = 12
 # In tolerances: a full row that leaves its limit more than this is worth another pass.
 _IDLE_MAX = 10
@@ -31,13 +33,6 @@ class _Proposal(NamedTuple):
     remaining: Floats
     # False if there may be room left to share.
     complete: bool
-
-
-class _Point(NamedTuple):
-    """Each row's charge, and the slack that AC power flow shows at it."""
-
-    charge: Floats
-    slack: Floats
 
 
 def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Allocate) -> Certified:
@@ -66,9 +61,10 @@ def _correct(
 ) -> _Proposal:
     """Allocates, sets each row's headroom to its charge plus its true slack, and repeats."""
     room_kw = np.maximum(bound_kw - floor.envelopes_kw, 0)
-    slack = np.where(floor.worst.values >= assessor.allowed, 0.0, assessor.slacks(floor.worst))
-    headroom, last = np.maximum(slack, 0), _Point(np.zeros_like(slack), slack)
-    adjustable = (slack > 0) & (slack < np.inf)
+    allowed, precision = assessor.allowed, assessor.precision
+    headroom, adjustable, secants = _start(
+        allowed, floor.worst.values, assessor.slacks(floor.worst)
+    )
     tried: list[tuple[_Proposal, Worst]] = []
     previous_kw = None
     for round_number in range(_ROUNDS_MAX):
@@ -77,22 +73,32 @@ def _correct(
             break
         previous_kw = allocated_kw
         extra_kw, worst = _solvable(assessor, floor, allocated_kw)
-        point = _Point(assessor.rows.charges(extra_kw), assessor.slacks(worst))
-        remaining = headroom - point.charge
-        idle = _idle(adjustable, remaining, assessor.allowed, worst.values, assessor.precision)
+        charge = assessor.rows.charges(extra_kw)
+        remaining = headroom - charge
+        idle = _idle(adjustable, remaining, allowed, worst.values, precision)
         whole = extra_kw is allocated_kw
         proposal = _Proposal(floor.envelopes_kw + extra_kw, remaining, whole and idle <= _IDLE_MAX)
         if whole and idle <= 1 and assessor.holds(worst):
             return proposal
         tried.append((proposal, worst))
-        _adjust(headroom, adjustable, *last, *point, round_number >= _TIGHTENING_ROUND)
-        last = point
+        only_down = round_number >= _TIGHTENING_ROUND
+        _adjust(headroom, adjustable, secants, charge, assessor.slacks(worst), only_down)
 
     def safe_extra_kw(attempt: tuple[_Proposal, Worst]) -> float:
         extra_kw = (attempt[0].envelopes_kw - floor.envelopes_kw).sum()
         return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min())
 
     return max(reversed(tried), key=safe_extra_kw)[0]
+
+
+@kernel
+def _start(allowed: Floats, values: Floats, slack: Floats) -> tuple[Floats, Flags, Floats]:
+    """Each row's headroom, whether that may change, and its last charge, slack and slope."""
+    headroom, secants = np.empty_like(slack), np.zeros((3, len(slack)))
+    for row, room in enumerate(slack):
+        headroom[row] = max(room, 0.0) if values[row] < allowed[row] else 0.0
+        secants[1, row], secants[2, row] = room, 1.0
+    return headroom, (headroom > 0) & (headroom < np.inf), secants
 
 
 @kernel
@@ -116,20 +122,25 @@ def _idle(
 def _adjust(
     headroom: Floats,
     adjustable: Flags,
-    last_charge: Floats,
-    last_slack: Floats,
+    secants: Floats,
     charge: Floats,
     slack: Floats,
     only_down: bool,
 ) -> None:
     """A secant step on each row that is anywhere near binding."""
+    last_charge, last_slack, slope = secants
     for row, old in enumerate(headroom):
         if adjustable[row] and min(old - charge[row], slack[row]) < _NEAR_SHARE * old:
-            moved, slope = charge[row] - last_charge[row], 1.0
-            if abs(moved) > 1e-4 * charge[row]:
-                slope = min(max((last_slack[row] - slack[row]) / moved, _SLOPE_MIN), _SLOPE_MAX)
-            new = max(charge[row] + slack[row] / slope, 0.0)
+            moved = charge[row] - last_charge[row]
+            if abs(moved) > _TELLING_SHARE * charge[row]:
+                seen = (last_slack[row] - slack[row]) / moved
+                if last_charge[row] == 0:
+                    # Losses go with the square, so at the end they grow at twice their mean rate.
+                    seen = 2 * seen - 1
+                slope[row] = min(max(seen, _SLOPE_MIN), _SLOPE_MAX)
+            new = max(charge[row] + slack[row] / slope[row], 0.0)
             headroom[row] = min(new, old) if only_down else new
+        last_charge[row], last_slack[row] = charge[row], slack[row]
 
 
 def _solvable(assessor: Assessor, floor: Certified, extra_kw: Floats) -> tuple[Floats, Worst]:

@@ -39,7 +39,13 @@ class Reporter:
     def __init__(self, rows: Rows, terms: Terms) -> None:
         grid = rows.grid
         self._participants = grid.participants
-        self._terms, self._probe_of_limit = terms, rows.limits.probe
+        # Probes that go by one name, as the source's two do, share the number of the first.
+        first: dict[object, int] = {}
+        numbers = [
+            first.setdefault((probe.kind, probe.element, probe.phase), index)
+            for index, probe in enumerate(grid.probes)
+        ]
+        self._terms, self._probe_of_limit = terms, np.array(numbers)[rows.limits.probe]
 
         @cache
         def cause(code: int) -> LimitedBy:
@@ -60,7 +66,6 @@ class Reporter:
     ) -> Outcome:
         watts = np.rint(verdict.envelopes_kw.take(self._participants, axis=1) * 1000)
         broken_probes = dict.fromkeys(self._probe_of_limit[verdict.broken_in_base].tolist())
-        violations = dict.fromkeys(map(self._cause, list(broken_probes)[:_VIOLATIONS_LISTED_MAX]))
         import_w, export_w = watts.astype(np.int64).tolist()
         summary = IntervalSummary(
             start=interval.start,
@@ -76,7 +81,7 @@ class Reporter:
             export_jain_index=_jain_index(watts[1]),
             import_zero_count=import_w.count(0),
             export_zero_count=export_w.count(0),
-            violations=list(violations),
+            violations=list(map(self._cause, list(broken_probes)[:_VIOLATIONS_LISTED_MAX])),
             certificate=verdict.certificate,
         )
         if verdict.engine is None:

@@ -106,7 +106,7 @@ class TreeRows:
         self.forget()
 
     def charges(self, envelopes_kw: Floats) -> Floats:
-        return tree_rows.charges_both_ways(self.tree, envelopes_kw)
+        return tree_rows.charges(self.tree, envelopes_kw).ravel()
 
     def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
         return tree_greedy.greedy(self.tree, headroom.reshape(2, 2, -1), bound_kw)

@@ -66,10 +66,11 @@ def _fill_voltages(tree: Tree, spare: Floats, bound_kw: Floats, weight: Floats) 
     for node in range(1, nodes):
         if tree.path_resistance[parent[node]] > 0:
             branch[node] = branch[parent[node]]
-    granted_kw, pace = np.zeros(len(bound_kw)), weight.copy()
+    granted_and_pace = np.stack((np.zeros(len(bound_kw)), weight))
+    granted_kw, pace = granted_and_pace
     bounds_reached = True
     while bounds_reached:
-        taken, rate = charges(tree, granted_kw)[0], charges(tree, pace)[0]
+        taken, rate = charges(tree, granted_and_pace)[:, 0]
         step = np.full(nodes, np.inf)
         for node in range(nodes):
             if rate[node] > 0:

@@ -53,21 +53,18 @@ def subtree_sums(parent: Ints, connection_node: Ints, per_connection: Floats) ->
 
 @kernel
 def charges(tree: Tree, envelopes_kw: Floats) -> Floats:
-    """What one direction's envelopes take from each voltage row and each current row."""
+    """What each set of envelopes, all in one direction, takes from its voltage and current rows."""
     parent, resistance = tree.parent, tree.path_resistance
-    flow_kw = subtree_sums(parent, tree.connection_node, envelopes_kw)
-    taken = np.zeros((2, len(parent)))
-    taken[1, 0] = flow_kw[0]
-    for node in range(1, len(parent)):
-        above = parent[node]
-        taken[0, node] = taken[0, above] + (resistance[node] - resistance[above]) * flow_kw[node]
-        taken[1, node] = flow_kw[node]
+    taken = np.zeros((len(envelopes_kw), 2, len(parent)))
+    for index, (fall, flow_kw) in enumerate(taken):
+        for connection, node in enumerate(tree.connection_node):
+            flow_kw[node] += envelopes_kw[index, connection]
+        for node in range(len(parent) - 1, 0, -1):
+            flow_kw[parent[node]] += flow_kw[node]
+        for node in range(1, len(parent)):
+            above = parent[node]
+            fall[node] = fall[above] + (resistance[node] - resistance[above]) * flow_kw[node]
     return taken
-
-
-@kernel
-def charges_both_ways(tree: Tree, envelopes_kw: Floats) -> Floats:
-    return np.concatenate((charges(tree, envelopes_kw[0]), charges(tree, envelopes_kw[1]))).ravel()
 
 
 @kernel

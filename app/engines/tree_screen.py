@@ -140,8 +140,7 @@ def _loss_rates(
     nodes, impedance = len(high_v), circuit.line_impedance
     # A series capacitor turns the losses' effect around, so then neither direction is harmless.
     any_direction = impedance.imag.min() < 0
-    turn, at_low = np.zeros(nodes), np.zeros(nodes)
-    on_average, pushing = np.zeros(nodes), np.zeros(nodes)
+    turn, at_low, on_average, pushing = np.zeros((4, nodes))
     for node in range(nodes - 1, 0, -1):
         high_kw, low_kw = high_s[node].real, low_s[node].real
         largest_kw = max(abs(high_kw), abs(low_kw))
@@ -178,13 +177,12 @@ def _extra_swing(
     """
     parent, resistance, reactance, path_r, path_x = paths
     nodes = len(parent)
-    slope = np.zeros(nodes)
+    slope, active, reactive, by_branch, everyone, outside = np.zeros((6, nodes))
     for node in range(1, nodes):
         above = parent[node]
         gained = path_r[node] ** 2 + path_x[node] ** 2 - path_r[above] ** 2 - path_x[above] ** 2
         slope[node] = slope[above] + resistive_sign * resistance[node] + gained * rate[node]
-    active, reactive = np.zeros(nodes), np.zeros(nodes)
-    own_kw, by_branch, everyone = width_kw.copy(), np.zeros(nodes), np.zeros(nodes)
+    own_kw = width_kw.copy()
     for node in range(nodes - 1, 0, -1):
         above = parent[node]
         everyone[node] += 2 * allowance * max(own_kw[node], 0.0) * max(slope[node], 0.0)
@@ -196,7 +194,6 @@ def _extra_swing(
         everyone[above] += by_branch[node]
         active[above] = max(active[above], active[node])
         reactive[above] = max(reactive[above], reactive[node])
-    outside = np.zeros(nodes)
     for node in range(1, nodes):
         outside[node] = max(everyone[parent[node]] - by_branch[node], 0.0)
         everyone[node] += outside[node]

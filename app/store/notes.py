@@ -28,18 +28,13 @@ class Note(NamedTuple):
     export_limit: str | None
 
 
-def bindings(counts: Iterable[tuple[LimitedBy, int]], most: int | None = None) -> list[Binding]:
+def bindings(counts: Iterable[tuple[LimitedBy, int]]) -> list[Binding]:
     """The limit that holds the most connections first, and their own maxima last."""
-    totals: dict[tuple[bool, str, str, str], tuple[LimitedBy, int]] = {}
+    totals: Counter[LimitedBy] = Counter()
     for limit, count in counts:
-        # By name, since hashing a limit is slow.
-        name = limit.kind == OWN_MAXIMUM.kind, limit.kind, limit.element or "", limit.phase or ""
-        totals[name] = limit, count + totals.get(name, (limit, 0))[1]
-    ranked = sorted(totals, key=lambda name: (name[0], -totals[name][1], name))
-    return [
-        Binding(limited_by=limit, connection_count=count)
-        for limit, count in map(totals.__getitem__, ranked[:most])
-    ]
+        totals[limit] += count
+    ranked = sorted(totals.items(), key=_rank)
+    return [Binding(limited_by=limit, connection_count=count) for limit, count in ranked]
 
 
 def of_intervals(feeder: Feeder, computed: Iterable[tuple[Interval, Outcome]]) -> list[Note]:
@@ -64,7 +59,20 @@ def record(db: Connection, run_id: int, notes: Iterable[Note]) -> None:
     copy_rows(db, interval_notes.columns, ((run_id, *each) for each in notes))
 
 
+def _rank(counted: tuple[LimitedBy, int]) -> tuple[bool, int, str, str, str]:
+    limit, count = counted
+    return (
+        limit.kind == OWN_MAXIMUM.kind,
+        -count,
+        limit.kind,
+        limit.element or "",
+        limit.phase or "",
+    )
+
+
 def _foremost(outcome: Outcome, limits: Sequence[int]) -> str | None:
-    counts = ((outcome.limited_by(limit), count) for limit, count in Counter(limits).items())
-    ranked = bindings(counts, most=1)
-    return ranked[0].model_dump_json() if ranked else None
+    if not limits:
+        return None
+    counts = ((outcome.limited_by(number), count) for number, count in Counter(limits).items())
+    limit, count = min(counts, key=_rank)
+    return Binding(limited_by=limit, connection_count=count).model_dump_json()

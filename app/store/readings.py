@@ -10,7 +10,7 @@ from pydantic import Field
 from sqlalchemy import Connection, Engine
 from sqlalchemy.dialects.postgresql import insert
 
-from app.network.faults import DocumentError, Fault, pointer, quoted
+from app.network.faults import FAULTS_MAX, DocumentError, Fault, pointer, quoted
 from app.network.fields import Id, Time
 from app.resources import Reading
 from app.store import feeders, partitions, schedules, scopes
@@ -26,7 +26,6 @@ MONTHS_MAX = 14
 PAGE_LIMITS_MAX = 50_000
 
 _LONG_SILENCE = timedelta(hours=1)
-_FAULTS_MAX = 1_000
 _INSERT = insert(readings)
 _REPLACE = _INSERT.on_conflict_do_update(
     constraint=readings.primary_key, set_={"power_w": _INSERT.excluded.power_w}
@@ -89,7 +88,7 @@ def accept(engine: Engine, feeder_id: str, samples: Sequence[Sample]) -> None:
             for index, sample in enumerate(samples)
             if sample.connection not in known
         ]:
-            raise DocumentError(faults[:_FAULTS_MAX])
+            raise DocumentError(faults[:FAULTS_MAX])
         store(db, feeder_id, samples)
 
 

@@ -1,7 +1,6 @@
 """The worker process: takes jobs until it is told to stop, and outlasts a database that is away."""
 
 import asyncio
-import gc
 import logging
 import signal
 import threading
@@ -13,6 +12,7 @@ from procrastinate.exceptions import ConnectorException
 from psycopg_pool import AsyncConnectionPool
 from sqlalchemy import Engine
 
+from app import collector
 from app.engines.dispatch import warm_up
 from app.settings import read_settings
 from app.store import queue
@@ -29,9 +29,7 @@ _log = logging.getLogger(__name__)
 
 def run_worker(conninfo: str, heartbeat_file: Path | None = None) -> None:
     warm_up()
-    # A state is thousands of short-lived objects, and each collection would walk all the rest.
-    gc.freeze()
-    gc.set_threshold(50_000)
+    collector.settle()
     asyncio.run(_work(conninfo, heartbeat_file))
 
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from itertools import product
 from unittest.mock import patch
 
+from app import collector
 from app.engines.dispatch import Calculator, warm_up
 from app.store import feeders, queue, states
 from app.worker import job, process
@@ -70,6 +71,7 @@ def _seconds_per_state(service, issuer, bodies):
 
 def measure():
     warm_up()
+    collector.settle()
     with deployed(1, 0) as service:
         ids, issuer = service.put_feeders(200), job.Issuer(service.engine)
         columns = []
