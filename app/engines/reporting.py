@@ -64,9 +64,9 @@ class Reporter:
         verdict: Verdict,
         fallbacks: list[Fallback],
     ) -> Outcome:
-        watts = np.rint(verdict.envelopes_kw.take(self._participants, axis=1) * 1000)
+        watts, squares = _in_watts(verdict.envelopes_kw, self._participants)
+        (import_w, export_w), (import_squares, export_squares) = watts.tolist(), squares.tolist()
         broken_probes = dict.fromkeys(self._probe_of_limit[verdict.broken_in_base].tolist())
-        import_w, export_w = watts.astype(np.int64).tolist()
         summary = IntervalSummary(
             start=interval.start,
             duration_s=interval.duration_s,
@@ -77,8 +77,8 @@ class Reporter:
             fallbacks=fallbacks,
             import_total_kw=sum(import_w) / 1000,
             export_total_kw=sum(export_w) / 1000,
-            import_jain_index=_jain_index(watts[0]),
-            export_jain_index=_jain_index(watts[1]),
+            import_jain_index=_jain_index(import_w, import_squares),
+            export_jain_index=_jain_index(export_w, export_squares),
             import_zero_count=import_w.count(0),
             export_zero_count=export_w.count(0),
             violations=list(map(self._cause, list(broken_probes)[:_VIOLATIONS_LISTED_MAX])),
@@ -87,7 +87,13 @@ class Reporter:
         if verdict.engine is None:
             alike = [0] * len(import_w)
             return Outcome(summary, import_w, export_w, alike, alike, lambda _: _FAILURE)
-        import_limits, export_limits = self._codes(verdict).tolist()
+        import_limits, export_limits = _codes(
+            verdict.envelopes_kw,
+            self._terms.bound_kw,
+            verdict.limited_by,
+            self._probe_of_limit,
+            self._participants,
+        ).tolist()
         return Outcome(summary, import_w, export_w, import_limits, export_limits, self._cause)
 
     def _status(self, verdict: Verdict) -> Status:
@@ -98,17 +104,33 @@ class Reporter:
         reduced = np.count_nonzero(verdict.envelopes_kw < self._terms.firm_kw)
         return "firm_reduced" if reduced else "ok"
 
-    def _codes(self, verdict: Verdict) -> Ints:
-        at_bound = verdict.envelopes_kw >= self._terms.bound_kw
-        codes = np.where(at_bound, _AT_BOUND, self._probe_of_limit[verdict.limited_by])
-        return codes.take(self._participants, axis=1)
+
+@kernel
+def _in_watts(envelopes_kw: Floats, participants: Ints) -> tuple[Ints, Floats]:
+    """The participants' envelopes, and each direction's sum of their squares."""
+    watts, squares = np.empty((2, len(participants)), np.int64), np.zeros(2)
+    for side in range(2):
+        for slot, connection in enumerate(participants):
+            watts[side, slot] = round(envelopes_kw[side, connection] * 1000)
+            squares[side] += float(watts[side, slot]) ** 2
+    return watts, squares
 
 
 @kernel
-def _sum_and_squares(watts: Floats) -> tuple[float, float]:
-    return watts.sum(), (watts * watts).sum()
+def _codes(
+    envelopes_kw: Floats,
+    bound_kw: Floats,
+    limited_by: Ints,
+    code_of_limit: Ints,
+    participants: Ints,
+) -> Ints:
+    codes = np.full((2, len(participants)), _AT_BOUND)
+    for side in range(2):
+        for slot, connection in enumerate(participants):
+            if envelopes_kw[side, connection] < bound_kw[side, connection]:
+                codes[side, slot] = code_of_limit[limited_by[side, connection]]
+    return codes
 
 
-def _jain_index(watts: Floats) -> float | None:
-    total, squares = _sum_and_squares(watts)
-    return round(total**2 / (len(watts) * squares), 6) if squares else None
+def _jain_index(watts: list[int], squares: float) -> float | None:
+    return round(sum(watts) ** 2 / (len(watts) * squares), 6) if squares else None

@@ -67,7 +67,8 @@ def _fill_voltages(tree: Tree, spare: Floats, bound_kw: Floats, weight: Floats) 
         if tree.path_resistance[parent[node]] > 0:
             branch[node] = branch[parent[node]]
     granted_and_pace = np.stack((np.zeros(len(bound_kw)), weight))
-    granted_kw, pace = granted_and_pace
+    granted_kw: Floats = granted_and_pace[0]
+    pace = granted_and_pace[1]
     bounds_reached = True
     while bounds_reached:
         taken, rate = charges(tree, granted_and_pace)[:, 0]

@@ -71,7 +71,7 @@ def _below_source(feeder: Feeder, interval: Interval) -> dict[Place, float]:
 
 def _lightened(interval: Interval, share: float) -> Interval:
     loads = {
-        name: Load(p_kw=(load.p_kw or 0) * share, q_kvar=load.q_kvar * share)
+        name: Load(p_kw=(load["p_kw"] or 0) * share, q_kvar=load["q_kvar"] * share, p_error_kw=0)
         for name, load in interval.loads.items()
     }
     return interval.model_copy(update={"loads": loads})

@@ -68,7 +68,7 @@ def _contradictions(feeder: Feeder) -> Iterator[Fault]:
                     f"is above {direction}_max_kw ({max_kw:g})",
                 )
         assumed = connection.assumed_load
-        if assumed and assumed.p_kw is None and feeder.counts_own_power(connection):
+        if assumed and assumed["p_kw"] is None and feeder.counts_own_power(connection):
             yield Fault(
                 pointer("connections", position, "assumed_load", "p_kw"),
                 f"connection {quoted(connection.id)}: p_kw is required",
@@ -109,6 +109,6 @@ def _load_faults(feeder: Feeder, state: State) -> Iterator[Fault]:
         for name, load in interval.loads.items():
             if name not in known:
                 yield Fault(pointer(*loads, name), f"unknown connection {quoted(name)}")
-            elif load.p_kw is None and name in needs_power:
+            elif load["p_kw"] is None and name in needs_power:
                 detail = f"load of {quoted(name)}: p_kw is required"
                 yield Fault(pointer(*loads, name, "p_kw"), detail)

@@ -4,9 +4,9 @@ import re
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
-from pydantic.dataclasses import dataclass
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from pydantic_core import PydanticCustomError
+from typing_extensions import TypedDict
 
 from app.network.faults import quoted
 
@@ -94,19 +94,19 @@ Policy = Literal["max_total", "equal", "proportional_fair"]
 Safety = Literal["ac", "none"]
 
 
-# A state holds thousands, and a model for each would take half as long again to make.
-@dataclass(frozen=True, slots=True, config=_STRICT)
-class Load:
+# A state holds thousands, and a model for each would take twice as long to make.
+@with_config(_STRICT)
+class Load(TypedDict):
     """A connection's base load: positive for consumption, negative for generation."""
 
     p_kw: Annotated[
-        Power | None, Field(description="Optional only for a `site`-basis participant.")
-    ] = None
-    q_kvar: Power = 0.0
+        Power | None, Field(None, description="Optional only for a `site`-basis participant.")
+    ]
+    q_kvar: Annotated[Power, Field(0.0)]
     p_error_kw: Annotated[
         PowerMagnitude,
-        Field(description="The envelopes hold for any `p_kw` within plus or minus this."),
-    ] = 0.0
+        Field(0.0, description="The envelopes hold for any `p_kw` within plus or minus this."),
+    ]
 
 
 class Calculation(Document):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from app.network.state import Interval
 
 Phase = Literal["a", "b", "c", "n"]
 
-_NO_LOAD = Load()
+_NO_LOAD = Load(p_kw=None, q_kvar=0, p_error_kw=0)
 
 
 class Probe(NamedTuple):
@@ -92,14 +93,12 @@ def base_box(grid: Grid, interval: Interval) -> Box:
     source_pu = source.voltage_pu if source_pu is None else source_pu
     error_pu = source.voltage_error_pu if error_pu is None else error_pu
     loads = list(map(interval.loads.get, *grid.ids_and_assumed_loads))
-    low, high = [0.0] * len(loads), [0.0] * len(loads)
-    for index in grid.counted:
-        active_kw, error_kw = loads[index].p_kw, loads[index].p_error_kw
-        if active_kw is None:
+    low, high = np.zeros(len(loads) + 1), np.zeros(len(loads) + 1)
+    low[-1], high[-1] = source_pu - error_pu, source_pu + error_pu
+    if counted := [loads[index] for index in grid.counted]:
+        active_kw = np.array([load["p_kw"] for load in counted], np.float64)
+        if np.isnan(active_kw).any():
             raise ValueError("the state was not checked against this feeder")
-        low[index], high[index] = active_kw - error_kw, active_kw + error_kw
-    return Box(
-        np.array([*low, source_pu - error_pu]),
-        np.array([*high, source_pu + error_pu]),
-        np.array([load.q_kvar for load in loads], np.float64),
-    )
+        error_kw = np.array([load["p_error_kw"] for load in counted])
+        low[grid.counted], high[grid.counted] = active_kw - error_kw, active_kw + error_kw
+    return Box(low, high, np.fromiter(map(itemgetter("q_kvar"), loads), np.float64, len(loads)))

@@ -35,14 +35,14 @@ def _fault(model: type[BaseModel], value: Any, error: ErrorDetails) -> Fault:
     path = error["loc"]
     field = next((step for step in reversed(path) if isinstance(step, str)), "the document")
     match error["type"]:
-        case "extra_forbidden" | "unexpected_keyword_argument":
+        case "extra_forbidden":
             known = _field_names(model, path[:-1])
             detail = f"unknown field {quoted(field)}{nearest_name(field, known)}"
         case "missing":
             detail = f"{field} is required"
         case "value_error":
             detail = str(error["ctx"]["error"])
-        case "model_type" | "dataclass_type" | "dict_type":
+        case "model_type" | "dict_type":
             detail = "a JSON object is expected here"
         case "too_long":
             limit = error["ctx"]["max_length"]
@@ -84,7 +84,9 @@ def _field_names(model: type[BaseModel], path: _Path) -> list[str]:
         if get_origin(annotation) in (list, dict):
             annotation = get_args(annotation)[-1]
         else:
-            annotation = annotation.__pydantic_fields__[step].annotation
+            annotation = annotation.model_fields[step].annotation
         while get_origin(annotation) in (Annotated, Union, types.UnionType):
             annotation = get_args(annotation)[0]
-    return [field.alias or name for name, field in annotation.__pydantic_fields__.items()]
+    if issubclass(annotation, dict):
+        return list(annotation.__annotations__)
+    return [field.alias or name for name, field in annotation.model_fields.items()]

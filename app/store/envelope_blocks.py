@@ -53,6 +53,7 @@ def _columns(place: str, connection: str) -> str:
 
 
 def _blocks(run_id: int, outcome: Outcome) -> Iterator[tuple[object, ...]]:
+    start = outcome.summary.start.isoformat()
     for block, first in enumerate(range(0, len(outcome.import_w), _SLOTS)):
         slots = slice(first, first + _SLOTS)
         on_import, on_export = outcome.import_limits[slots], outcome.export_limits[slots]
@@ -61,9 +62,9 @@ def _blocks(run_id: int, outcome: Outcome) -> Iterator[tuple[object, ...]]:
             (each.kind, each.element, each.phase) for each in map(outcome.limited_by, place_of)
         ]
         yield (
-            *(run_id, outcome.summary.start, block),
+            *(run_id, start, block),
             *(_array(outcome.import_w[slots]), _array(outcome.export_w[slots])),
-            *(_array([place_of[limit] for limit in side]) for side in (on_import, on_export)),
+            *(_array([*map(place_of.__getitem__, side)]) for side in (on_import, on_export)),
             to_json(limits).decode(),
         )
 

@@ -42,7 +42,7 @@ def of_intervals(feeder: Feeder, computed: Iterable[tuple[Interval, Outcome]]) -
 
     def base_load_kw(interval: Interval) -> float:
         loads = (interval.loads.get(each.id) or each.assumed_load for each in counted)
-        return round(sum(load.p_kw or 0 for load in loads if load), 3)
+        return round(sum(load["p_kw"] or 0 for load in loads if load), 3)
 
     return [
         Note(

@@ -2,6 +2,7 @@
 
 import zlib
 
+from pydantic import ValidationError
 from sqlalchemy import Connection, Engine, bindparam, func, insert, select
 
 from app.network.checks import check_state
@@ -56,6 +57,14 @@ def connection_ids(db: Connection, feeder_id: str) -> list[str]:
 def stored_body(db: Connection, state_id: int) -> bytes:
     """The JSON that was posted, or that a posted table came to."""
     return zlib.decompress(db.execute(_BODY, {"state": state_id}).scalar_one())
+
+
+def parse_stored(body: bytes) -> State:
+    """It was checked in full as it was accepted. The quick way reads only plain UTF-8."""
+    try:
+        return State.model_validate_json(body)
+    except ValidationError:
+        return validate(State, read_json(body))
 
 
 def _read(body: bytes) -> State:

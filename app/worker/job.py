@@ -11,11 +11,8 @@ from sqlalchemy import Connection, Engine
 from app import logs
 from app.engines.dispatch import Calculator
 from app.network.checks import check_state
-from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault, GridlaceError
-from app.network.reading import validate
 from app.network.results import Outcome
-from app.network.state import State
 from app.settings import SolverOptions
 from app.store import backlog, issuing, notes, outlooks, partitions, queue, states
 from app.store.compiled import CompiledFeeders
@@ -123,7 +120,7 @@ class Issuer:
         feeder = calculator.feeder
         with db.begin():
             body = states.stored_body(db, assignment.state_id)
-        state = validate(State, read_json(body))
+        state = states.parse_stored(body)
         check_state(feeder, state)
         calculation = feeder.calculation.overridden_by(state.calculation)
         intervals = [each for each in state.intervals if each.start in assignment.interval_starts]

@@ -8,12 +8,9 @@ from sqlalchemy import Connection, Engine
 from app.engines.comparison import Tally, candidates
 from app.engines.dispatch import Calculator
 from app.network.checks import check_state
-from app.network.decoding import read_json
 from app.network.faults import DocumentError, Fault
 from app.network.fields import Calculation
-from app.network.reading import validate
 from app.network.results import Comparison
-from app.network.state import State
 from app.settings import SolverOptions
 from app.store import feeders, states, studies
 from app.store.database import UNAVAILABLE
@@ -63,7 +60,7 @@ def _compare(
     with db.begin():
         feeder = feeders.document(db, study.feeder, study.feeder_version)
         body = states.stored_body(db, study.state)
-    state = validate(State, read_json(body))
+    state = states.parse_stored(body)
     check_state(feeder, state)
     intervals = [each for each in state.intervals if each.start in study.interval_starts]
     wanted = candidates(feeder, Calculation(safety=study.safety), study.engines, study.policies)

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import Counter
 from contextlib import ExitStack
-from itertools import product
 from unittest.mock import patch
 
 from app import collector
@@ -17,7 +16,8 @@ from benchmarks.service.deployment import deployed
 
 _STAGES = {
     "Parsing and checking, in the API and again in the worker": [
-        *product((states, job), ("read_json", "validate", "check_state")),
+        *((states, name) for name in ("_read", "parse_stored", "check_state")),
+        (job, "check_state"),
         (feeders, "document"),
     ],
     "Queue: adding, fetching and deleting the job": [(queue, "enqueue")],

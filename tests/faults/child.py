@@ -30,7 +30,7 @@ def _obeying_marks(compute, folder):
     """A file named after a state's load makes its computation fail, or wait."""
 
     def marked(calculator, interval, *arguments):
-        load_kw = interval.loads["a"].p_kw if "a" in interval.loads else None
+        load_kw = interval.loads["a"]["p_kw"] if "a" in interval.loads else None
         if (folder / f"doom-{load_kw}").exists():
             raise ZeroDivisionError("a job that always fails")
         while (folder / f"hold-{load_kw}").exists():

@@ -56,7 +56,9 @@ def import_tables(path: Path, options: ImportOptions, track: Track) -> Outcome:
 def _solve_base_case(imported: ImportedFeeder) -> None:
     """Tables have no tool to compare with, but wild voltages betray a wrong unit."""
     feeder, intervals = validate(Feeder, imported.feeder), validate(State, imported.state).intervals
-    total_kw = np.array([sum(load.p_kw or 0 for load in each.loads.values()) for each in intervals])
+    total_kw = np.array(
+        [sum(load["p_kw"] or 0 for load in each.loads.values()) for each in intervals]
+    )
     chosen = {step: intervals[step] for step in self_check.telling_steps(total_kw)}
     self_check.largest_difference_pu(feeder, chosen, None, imported.report)
 
