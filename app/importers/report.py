@@ -36,6 +36,10 @@ class Report:
     def add(self, heading: Heading, remark: str, *names: str) -> None:
         self._names[heading, remark].update(dict.fromkeys(names))
 
+    def include(self, other: "Report") -> None:
+        for (heading, remark), names in other._names.items():
+            self.add(heading, remark, *names)
+
     def __iter__(self) -> Iterator[tuple[Heading, str]]:
         for wanted in get_args(Heading):
             for (heading, remark), names in self._names.items():

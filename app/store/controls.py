@@ -23,6 +23,7 @@ _LIMIT = """least(
     CASE WHEN c.run_id IS NULL THEN p.{0}_firm_w ELSE coalesce(e.{0}_w, 0) END,
     (SELECT {0}_w FROM overrides WHERE id = c.{0}_override)
 ) AS {0}_w"""
+_ENVELOPE = envelope_blocks.one("c.run_id", "c.interval_start", "p.slot", "p.id", "{ends_after}")
 _WITH_LIMITS = f"""
 SELECT c.id, c.starts_at, c.ends_at, c.created_at, c.closed_at, c.closed_as,
     {_LIMIT.format("import")}, {_LIMIT.format("export")}
@@ -31,10 +32,10 @@ CROSS JOIN LATERAL (
     SELECT * FROM participants p
     WHERE p.feeder_id = c.feeder AND p.version = c.version AND p.id = c.connection LIMIT 1
 ) p
-LEFT JOIN LATERAL ({envelope_blocks.one("c.run_id", "c.interval_start", "p.slot", "p.id")}) e
-    ON true
+LEFT JOIN LATERAL ({_ENVELOPE}) e ON true
 ORDER BY {{}}
 """
+_EVER = "'-infinity'"
 _OWN = "SELECT * FROM controls WHERE device_id = %(device_id)s"
 # In the order that IEEE 2030.5 gives a list of controls.
 _UNENDED = _WITH_LIMITS.format(
@@ -43,10 +44,11 @@ _UNENDED = _WITH_LIMITS.format(
         ORDER BY closed_at DESC, starts_at LIMIT {CLOSED_LISTED_MAX}
     )""",
     "c.starts_at, c.created_at DESC, c.id DESC",
+    ends_after="%(now)s",
 )
-_ONE = _WITH_LIMITS.format(f"{_OWN} AND id = %(id)s", "c.id")
+_ONE = _WITH_LIMITS.format(f"{_OWN} AND id = %(id)s", "c.id", ends_after=_EVER)
 _NEWEST = _WITH_LIMITS.format(
-    f"{_OWN} AND id < %(before)s ORDER BY id DESC LIMIT %(limit)s", "c.id DESC"
+    f"{_OWN} AND id < %(before)s ORDER BY id DESC LIMIT %(limit)s", "c.id DESC", ends_after=_EVER
 )
 _RESPONSES = """
 SELECT control_id, status, created_at FROM control_responses

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from pydantic_core import to_json
 from sqlalchemy import Connection
 
+from app.network.fields import DURATION_MAX_S
 from app.network.results import Outcome
 from app.store.database import copy_rows
 from app.store.tables import envelope_blocks
@@ -21,13 +22,20 @@ def write(db: Connection, run_id: int, outcomes: Iterable[Outcome]) -> None:
     copy_rows(db, envelope_blocks.columns, rows)
 
 
-def one(run_id: str, interval_start: str, slot: str, connection: str) -> str:
-    """A query for one envelope, from SQL expressions for what names it."""
+def one(run_id: str, interval_start: str, slot: str, connection: str, ends_after: str) -> str:
+    """A query for one envelope, from SQL expressions for what names it.
+
+    Its interval is known to end after `ends_after`, a parameter or a constant, give or take a
+    second. Without that, Postgres would set up a scan of every stored month for each read.
+    """
     return f"""
-        SELECT {_columns(f"mod({slot}, {_SLOTS}) + 1", connection)} FROM envelope_blocks b
-        WHERE b.run_id = {run_id} AND b.interval_start = {interval_start}
-            AND b.block = {slot} / {_SLOTS}
-        LIMIT 1
+        SELECT {_columns(f"mod({slot}, {_SLOTS}) + 1", connection)} FROM (
+            SELECT * FROM envelope_blocks b
+            WHERE b.run_id = {run_id} AND b.interval_start = {interval_start}
+                AND b.block = {slot} / {_SLOTS}
+                AND b.interval_start > {ends_after}::timestamptz - interval '{DURATION_MAX_S + 1} s'
+            LIMIT 1
+        ) b
     """
 
 

@@ -100,6 +100,7 @@ async def read(
     parameters = {
         "feeders": feeders,
         "connections": connections,
+        "start": min(starts),
         "starts": starts,
         "ends": ends,
         "aggregator": view.aggregator,

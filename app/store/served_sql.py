@@ -26,8 +26,9 @@ COLUMNS = """
     e.import_element, e.export_element, e.import_phase, e.export_phase, stretch.caps
 """
 _ENVELOPE = envelope_blocks.one(
-    "stretch.run_id", "stretch.interval_start", "stretch.slot", "stretch.connection"
+    "stretch.run_id", "stretch.interval_start", "stretch.slot", "stretch.connection", "%(start)s"
 )
+# Every stretch ends after the parameter `start`.
 ENVELOPE_OF_STRETCH = f"LEFT JOIN LATERAL ({_ENVELOPE}) e ON true"
 RUN_OF_SEGMENT = """
     SELECT r.feeder_version AS version, v.basis, r.finished_at AS issued_at, i.safe, r.safety

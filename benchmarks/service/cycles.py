@@ -4,7 +4,7 @@ import json
 
 from benchmarks.measuring import table
 from benchmarks.service import workload
-from benchmarks.service.deployment import OPERATOR, deployed
+from benchmarks.service.deployment import OPERATOR, bytes_per_envelope, deployed
 
 FEEDERS = 1_000
 _CYCLES = 12
@@ -35,6 +35,7 @@ def measure():
     rows = []
     with deployed(2, 2) as service:
         ids = service.put_feeders(FEEDERS)
+        sizes_before = service.sizes_bytes()
         for cycle in range(1, _CYCLES + 1):
             bodies, before_s = current_states(ids), service.cpu_seconds()
             elapsed_s = service.issue(bodies)
@@ -42,5 +43,9 @@ def measure():
             times = (f"{each:.1f} s" for each in (elapsed_s, *cpu_s))
             rows.append([cycle, *times, _memory_mib(service.apis), _memory_mib(service.workers)])
         assert _served_since(service, FEEDERS * (_CYCLES - 1)) == FEEDERS * workload.CONNECTIONS
+        stored = bytes_per_envelope(sizes_before, service.sizes_bytes(), service.envelope_count())
     header = ["Cycle", "First POST to all readable", "CPU: APIs", "CPU: workers", "CPU: Postgres"]
-    return {"cycles": table([*header, "MiB, each API", "MiB, each worker"], rows)}
+    return {
+        "cycles": table([*header, "MiB, each API", "MiB, each worker"], rows),
+        "cycle-bytes": stored,
+    }

@@ -6,18 +6,12 @@ from datetime import timedelta
 from app.store import envelope_blocks
 from benchmarks.measuring import table
 from benchmarks.service import polls, workload
-from benchmarks.service.deployment import deployed
+from benchmarks.service.deployment import bytes_per_envelope, deployed
 
 FEEDERS = 100
 INTERVALS = 96
 _DAYS = 5
 _ENVELOPES = FEEDERS * INTERVALS * workload.CONNECTIONS
-_SIZES = """
-SELECT sum(pg_total_relation_size(oid)) FILTER (WHERE relname ~ '^envelope_blocks_'),
-    sum(pg_total_relation_size(oid)) FILTER (WHERE relname = 'states'),
-    sum(pg_total_relation_size(oid))
-FROM pg_class WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace
-"""
 _BARE = """
 CREATE TABLE bare (
     run_id bigint, interval_start timestamptz, slot int, import_w int, import_kind text,
@@ -30,10 +24,6 @@ SELECT i.run_id, i.start, e.*
 FROM (SELECT * FROM run_intervals ORDER BY run_id, start) i,
     LATERAL ({envelope_blocks.every("i.run_id", "i.start")}) e
 """
-
-
-def _sizes_bytes(service):
-    return [int(each or 0) for each in service.db.execute(_SIZES).fetchone()]
 
 
 def _copy_seconds(service, write):
@@ -64,29 +54,22 @@ def _bare_writers(service):
 def measure():
     with deployed(2, 2) as service:
         ids, today = service.put_feeders(FEEDERS), workload.this_second()
-        before, rates = _sizes_bytes(service), []
+        before, rates = service.sizes_bytes(), []
         for day in range(_DAYS):
             start = today + timedelta(days=day)
             bodies = {each: workload.state_body(each, start, INTERVALS) for each in ids}
             issued_s = service.issue(bodies)
             if day == 0:
-                after, writers = _sizes_bytes(service), _bare_writers(service)
+                after, writers = service.sizes_bytes(), _bare_writers(service)
                 reads = polls.with_a_day_ahead(service, ids)
             bare_s = [_copy_seconds(service, write) for write in writers]
             shares = (f"{each:.1f} s | {each / issued_s:.2f}" for each in bare_s)
             rates.append([day + 1, f"{issued_s:.1f} s", f"{_ENVELOPES / issued_s:,.0f}", *shares])
-    own, posted, total = (now - then for now, then in zip(after, before, strict=True))
+        swept = service.sweep(today + timedelta(days=_DAYS - 1, hours=1))
     header = ["Day", "First POST to all readable", "Envelopes a second"]
     header += ["`COPY` of text", "Share of its rate", "`COPY` of tuples", "Share of its rate"]
-    sizes = {
-        "Its share of a block, and of the index": own,
-        "The posted state, compressed": posted,
-        "Runs, segments and all else": total - own - posted,
-        "In all": total,
-    }
-    per_envelope = ([name, f"{size / _ENVELOPES:.0f}"] for name, size in sizes.items())
     return {
-        "day-ahead": table(header, rates),
+        "day-ahead": f"{table(header, rates)}\nAfterwards {swept}.\n",
         "day-ahead-polls": reads,
-        "bytes": table(["For each envelope of a day ahead", "Bytes"], per_envelope),
+        "day-ahead-bytes": bytes_per_envelope(before, after, _ENVELOPES),
     }

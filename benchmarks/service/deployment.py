@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import psycopg
 
-from app.store import schema
+from app.store import retention, schema
 from app.store.database import open_engine
 from app.store.embedded.server import EmbeddedPostgres
 from benchmarks.service import workload
@@ -21,6 +21,12 @@ from tests.service.harness import ADMIN_KEY, PATIENCE_S, Command
 OPERATOR = {"Authorization": f"Bearer {ADMIN_KEY}"}
 _CLIENTS = 4
 _SETTINGS = {"csip_proxies": "127.0.0.1", "csip_proxy_secret": PROXY_SECRET, "csip_pen": PEN}
+_SIZES = """
+SELECT sum(pg_total_relation_size(oid)) FILTER (WHERE relname ~ '^envelope_blocks_'),
+    sum(pg_total_relation_size(oid)) FILTER (WHERE relname = 'states'),
+    sum(pg_total_relation_size(oid))
+FROM pg_class WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace
+"""
 
 
 @contextmanager
@@ -98,11 +104,34 @@ class Deployment:
     def value(self, statement, *parameters):
         return self.db.execute(statement, parameters or None).fetchone()[0]
 
+    def sizes_bytes(self):
+        """Of the envelopes, the states and all tables, with their indexes."""
+        return [int(each or 0) for each in self.db.execute(_SIZES).fetchone()]
+
+    def envelope_count(self):
+        return self.value("SELECT sum(cardinality(import_w)) FROM envelope_blocks")
+
+    def sweep(self, horizon):
+        """Deletes the history before it, and says how that went."""
+        stored, began = self.envelope_count(), time.perf_counter()
+        with self.engine.connect() as db:
+            list(retention.sweep(db, horizon))
+        elapsed_s, deleted = time.perf_counter() - began, stored - self.envelope_count()
+        return f"a retention sweep deleted {deleted:,} envelopes in {elapsed_s:.1f} s"
+
     def cpu_seconds(self):
         """Of the APIs, the workers and Postgres, so far."""
         ended = self._postmaster.cpu_times()
         postgres_s = _cpu_s(self._postmaster.children()) + ended.children_user
         return _cpu_s(self.apis), _cpu_s(self.workers), postgres_s + ended.children_system
+
+
+def bytes_per_envelope(sizes_before, sizes_after, count):
+    own, posted, total = ((a - b) / count for a, b in zip(sizes_after, sizes_before, strict=True))
+    return (
+        f"An envelope takes {total:.0f} bytes: {own:.0f} in its block, {posted:.0f} of the posted "
+        f"state, and {total - own - posted:.0f} of runs, segments and all else.\n"
+    )
 
 
 def _cpu_s(processes):

@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
-from app.store import partitions, retention
+from app.store import partitions
 from app.store.tables import metadata
 from benchmarks.measuring import milliseconds, table
 from benchmarks.service import cycles, gateways, workload
@@ -16,9 +16,9 @@ from benchmarks.service.deployment import OPERATOR, deployed
 
 _EARLIER_CYCLES = 99
 _CONNECTIONS_FOR_RATE = 16
-_ROUNDS = 3
+_WEEKS_OF_PARTITIONS = 5 * 52
+_ROUNDS = 5
 
-_STORED = "SELECT sum(cardinality(import_w)) FROM envelope_blocks"
 _OWN_ID = "{} - n * 1000000"
 _EARLIER = "{} - n * interval '1 hour'"
 _CHANGED = {
@@ -29,11 +29,13 @@ _CHANGED = {
 
 
 def _add_history(service):
-    """Copies the one cycle that was issued to each of the hours before it."""
+    """Copies the one cycle that was issued to each of the hours before it, and adds months."""
     starts = "SELECT DISTINCT interval_start - n * interval '1 hour' FROM segments, "
     copies = f"generate_series(1, {_EARLIER_CYCLES}) n"
     with service.engine.begin() as db:
         partitions.ensure(db, [row[0] for row in service.db.execute(starts + copies)])
+        now = workload.this_second()
+        partitions.ensure(db, [now - timedelta(weeks=n) for n in range(_WEEKS_OF_PARTITIONS)])
     for name in ("states", "runs", "run_intervals", "segments", "envelope_blocks"):
         columns = metadata.tables[name].columns.keys()
         values = ", ".join(_CHANGED.get(each, "{}").format(each) for each in columns)
@@ -106,16 +108,9 @@ def _chores(service):
     """What else runs beside the polls. The sweep deletes the oldest tenth."""
     began = time.perf_counter()
     service.send([("GET", "/metrics", None, OPERATOR)])
-    scraped = time.perf_counter()
-    with service.engine.connect() as db:
-        list(retention.sweep(db, workload.this_second() - timedelta(hours=_EARLIER_CYCLES - 10.5)))
-    sweep_s = time.perf_counter() - scraped
-    earlier = service.value(f"{_STORED} WHERE run_id < 0")
-    deleted = _EARLIER_CYCLES * cycles.FEEDERS * workload.CONNECTIONS - earlier
-    return (
-        f"Afterwards `/metrics` took {milliseconds(scraped - began)}, and a retention sweep "
-        f"deleted {deleted:,} envelopes in {sweep_s:.1f} s.\n"
-    )
+    scrape_s = time.perf_counter() - began
+    swept = service.sweep(workload.this_second() - timedelta(hours=_EARLIER_CYCLES - 10.5))
+    return f"Afterwards `/metrics` took {milliseconds(scrape_s)}, and {swept}.\n"
 
 
 def _latency(figures):
@@ -132,7 +127,7 @@ def measure():
         service.db.execute("VACUUM ANALYZE")
         small = _medians(service, reads, 1)
         _add_history(service)
-        assert service.value(_STORED) == 10_000_000
+        assert service.envelope_count() == 10_000_000
         large = _medians(service, reads, 1)
         rates = _medians(service, reads, _CONNECTIONS_FOR_RATE)
         paired = _unchanged_beside_changed(service, reads)

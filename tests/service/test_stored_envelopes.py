@@ -1,6 +1,8 @@
 """Envelopes come out of their blocks as they went in, also through the migration to blocks."""
 
 import random
+import re
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,7 @@ from app.network.feeder import Feeder
 from app.network.fields import POWER_MAX_KW
 from app.network.state import State
 from app.store import schema
+from app.store.reader import Reader
 from tests.engines.computing import line
 from tests.service.documents import at, feeder, state
 
@@ -114,3 +117,31 @@ def test_ids_that_look_like_copy_escapes_are_stored_as_they_are(service):
 
     limits = {item["connection"]: item["import_limited_by"] for item in service.http.envelopes()}
     assert limits == {name: {"kind": "line", "element": f"grid-{name}"} for name in names}
+
+
+def test_the_longest_interval_is_found_from_its_last_instant(service):
+    service.http.put_feeder(feeder(basis="site"))
+    origin = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=_MONTH - 10)
+    service.issue(state((0, _MONTH), origin=origin))
+    last_instant = at(_MONTH, origin - timedelta.resolution)
+    [polled] = service.http.envelopes(at=last_instant)
+    [followed] = service.http.get("/changes").json()["items"][0]["envelopes"]
+    assert [polled["import_kw"], followed["import_kw"]] == pytest.approx([20, 20], abs=0.01)
+
+
+def test_a_poll_sets_up_no_scan_of_the_months_long_past(service, monkeypatch):
+    service.http.put_feeder(feeder())
+    for month in range(-12, 1):
+        service.issue(state((month * _MONTH, month * _MONTH + 15)))
+    plans, rows = [], Reader.rows
+
+    async def explaining(reader, statement, parameters):
+        if "envelope_blocks" in statement:
+            plans.extend(row[0] for row in await rows(reader, f"EXPLAIN {statement}", parameters))
+        return await rows(reader, statement, parameters)
+
+    monkeypatch.setattr(Reader, "rows", explaining)
+    assert len(service.http.envelopes(at=at(0))) == 1
+    months = set(re.findall(r"envelope_blocks_(\d+_\d+)", "".join(plans)))
+    assert "2100_06" in months
+    assert months <= {"2100_04", "2100_05", "2100_06"}
