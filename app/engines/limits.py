@@ -25,7 +25,8 @@ from app.network.power_flow import (
 LOW_VOLTAGE, HIGH_VOLTAGE, LINE, HEAD = range(4)
 
 # A current limit answers for the flows within its sector; neighbours overlap to leave no gap.
-_PHASE_SECTOR_RAD = math.radians(95)
+SECTOR_OVERLAP_RAD = math.radians(5)
+_PHASE_SECTOR_RAD = math.pi / 2 + SECTOR_OVERLAP_RAD
 _NEUTRAL_SECTOR_RAD = math.radians(35)
 _NEUTRAL_EXTRA_HEADINGS = np.exp(1j * np.radians([60, 120, 240, 300]))
 

@@ -130,7 +130,8 @@ class TreeRows:
     def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
         """A line's subtree starts on the limit's side, and the others high, to lower voltages.
 
-        Behind a reactance, export can lower them too; then the others also start low and halfway.
+        Behind a reactance, export can lower them too; then the others also start low and halfway,
+        and a low voltage starts with only its subtree exporting.
         """
         nodes = len(self.tree.parent)
         is_export, is_current, node = np.unravel_index(chosen, (2, 2, nodes))
@@ -147,6 +148,10 @@ class TreeRows:
         again = np.flatnonzero(~inside.all(axis=1) & export_may_sag)
         for others in (unloaded, (loaded + unloaded) / 2) if len(again) else ():
             yield again, np.where(inside[again], own[again], others)
+        if len(sagging := np.flatnonzero((is_export + is_current == 0) & export_may_sag)):
+            at = node[sagging, None]
+            below = (position >= at) & (position < self.tree.subtree_end[at])
+            yield sagging, np.where(below, unloaded, loaded)
 
 
 class MatrixRows:

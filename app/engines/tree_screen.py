@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.engines.limits import HEAD, Limits, reading
+from app.engines.limits import HEAD, SECTOR_OVERLAP_RAD, Limits, reading
 from app.engines.tree_rows import path_sums, subtree_sums
 from app.network.grid import Box
 from app.network.kernels import Flags, Floats, Ints, Phasors, inner_kernel, kernel
@@ -21,6 +21,8 @@ from app.network.power_flow import Circuit, Flow, magnitude, solve, squared
 _LOSS_ALLOWANCE = 1.25
 # A lower voltage raises every current, which lowers it a little more.
 _FEEDBACK_ALLOWANCE = 1.1
+# Where export lowers a voltage, a mix of uses can take it this much further than all exporting.
+_MIXED_SAG_SHARE = 0.25
 _EXACT = 1e-9
 
 
@@ -77,7 +79,7 @@ def screen(
 
     for node in range(nodes):
         high_u, low_u = squared(high_v[node]), squared(low_v[node])
-        least_u = max(high_u - sag[node], 1e-6)
+        least_u = max(min(high_u - sag[node], low_u - _MIXED_SAG_SHARE * sag[node]), 1e-6)
         mixed_u = max(low_u - by_others[node] - by_source * _FEEDBACK_ALLOWANCE, least_u)
         loose[node] = _raise(values, phasors, node, -math.sqrt(least_u))
         loose[2 * nodes + node] = _raise(
@@ -85,16 +87,20 @@ def screen(
         )
         is_head = limits.kind[nodes + node] == HEAD
         least_v = 1.0 if is_head else math.sqrt(least_u)
+        # Where voltages turn further than the sectors overlap, each gets some of the other's flows.
+        turned = max(abs(_tangent(high_v[node])), abs(_tangent(low_v[node])))
+        slant = max(_LOSS_ALLOWANCE * turned - SECTOR_OVERLAP_RAD, 0.0)
         span_kw = max(high_s[node].real - low_s[node].real, 0.0)
         for limit, power, loss, own_u, worst_u in (
             (nodes + node, high_s[node], high_loss[node], high_u, least_u),
             (3 * nodes + node, -low_s[node], low_loss[node], low_u, mixed_u),
         ):
-            if power.real >= 0:
+            in_sector_kw = power.real + slant * abs(power.imag)
+            if in_sector_kw >= 0:
                 # Apparent power is convex along the way in from the corner: check both ends.
                 extra = loss * max(own_u / worst_u - 1, 0.0) * _LOSS_ALLOWANCE
                 outer = (magnitude(power) + extra) / (1.0 if is_head else math.sqrt(worst_u))
-                way_kw = min(power.real, span_kw)
+                way_kw = min(in_sector_kw, span_kw)
                 inward = complex(power.real - way_kw, abs(power.imag) + turn[node] * way_kw)
                 bound = max(outer, (magnitude(inward) + extra) / least_v)
                 loose[limit] = _raise(values, phasors, limit, bound)
@@ -102,6 +108,11 @@ def screen(
     for limit, most in enumerate(limits.allowed):
         loose[limit] &= most < np.inf
     return True, values, phasors, loose, export_may_sag
+
+
+@inner_kernel
+def _tangent(voltage: complex) -> float:
+    return voltage.imag / voltage.real
 
 
 @inner_kernel

@@ -93,9 +93,17 @@ def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
     check_every_corner(*harsh_feeder(unbalanced_feeder, seed), policy=policy)
 
 
-@pytest.mark.parametrize("seed", [7457, 8449, 9187])
+@pytest.mark.parametrize("seed", [7457, 8449, 9187, 104504])
 def test_a_low_voltage_with_one_peak_on_import_and_one_on_export(seed):
     check_every_corner(*harsh_feeder(balanced_feeder, seed), policy="equal")
+
+
+def test_a_voltage_that_is_lowest_when_all_export():
+    check_every_corner(*harsh_feeder(balanced_feeder, 101028), policy="max_total")
+
+
+def test_a_reactive_current_holds_as_voltages_turn_it_from_import_to_export():
+    check_every_corner(*harsh_feeder(balanced_feeder, 101550), policy="equal")
 
 
 def test_an_exporting_cable_holds_while_the_other_lateral_imports():
