@@ -70,7 +70,8 @@ def screen(
     high_v, high_s, high_loss = voltages[0], powers[0], losses[0]
     low_v, low_s, low_loss = voltages[1], powers[1], losses[1]
     width_kw = subtree_sums(parent, circuit.tap_port, box.high - box.low)
-    turn, at_low, on_average, pushing = _loss_rates(circuit, high_v, low_v, high_s, low_s)
+    has_capacitor = circuit.line_impedance.imag.min() < 0
+    turn, at_low, on_average, pushing = _loss_rates(circuit, voltages, powers, has_capacitor)
     paths = _paths(circuit)
     rise = _extra_swing(paths, width_kw, at_low, -1.0, _LOSS_ALLOWANCE)[0]
     sag = _extra_swing(paths, width_kw, on_average, -1.0, _LOSS_ALLOWANCE)[0]
@@ -99,6 +100,9 @@ def screen(
             if in_sector_kw >= 0:
                 # Apparent power is convex along the way in from the corner: check both ends.
                 extra = loss * max(own_u / worst_u - 1, 0.0) * _LOSS_ALLOWANCE
+                if is_head and limit < 2 * nodes and (power.imag < 0 or has_capacitor):
+                    # Losses can offset reactive power, and then a higher source lets more through.
+                    extra += loss * by_source / high_u * _LOSS_ALLOWANCE
                 outer = (magnitude(power) + extra) / (1.0 if is_head else math.sqrt(worst_u))
                 way_kw = min(in_sector_kw, span_kw)
                 inward = complex(power.real - way_kw, abs(power.imag) + turn[node] * way_kw)
@@ -143,14 +147,13 @@ def _gather_lines(circuit: Circuit, flow: Flow, power: Phasors, loss: Floats) ->
 
 @kernel
 def _loss_rates(
-    circuit: Circuit, high_v: Phasors, low_v: Phasors, high_s: Phasors, low_s: Phasors
+    circuit: Circuit, voltages: Phasors, powers: Phasors, has_capacitor: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Per line: the most kvar that a kW moves below it; then half the rate at which its squared
     current grows with export at the low corner, with export on average, and with import on average.
     """
+    (high_v, low_v), (high_s, low_s) = voltages, powers
     nodes, impedance = len(high_v), circuit.line_impedance
-    # A series capacitor turns the losses' effect around, so then neither direction is harmless.
-    any_direction = impedance.imag.min() < 0
     turn, at_low, on_average, pushing = np.zeros((4, nodes))
     for node in range(nodes - 1, 0, -1):
         high_kw, low_kw = high_s[node].real, low_s[node].real
@@ -161,7 +164,8 @@ def _loss_rates(
         at_low[node] = max(reactive - low_kw, 0.0) * _LOSS_ALLOWANCE / squared(low_v[node])
         on_average[node] = max(reactive - mean_kw, 0.0) * inverse
         pushing[node] = max(reactive + mean_kw, 0.0) * inverse
-        if any_direction:
+        # A series capacitor turns the losses' effect around, so then no direction is harmless.
+        if has_capacitor:
             at_low[node] = on_average[node] = pushing[node] = (reactive + largest_kw) * inverse
         own_turn = 2 * abs(impedance[node].imag) * largest_kw * inverse
         turn[circuit.parent[node]] = max(turn[circuit.parent[node]], turn[node] + own_turn)

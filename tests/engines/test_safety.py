@@ -106,6 +106,10 @@ def test_a_reactive_current_holds_as_voltages_turn_it_from_import_to_export():
     check_every_corner(*harsh_feeder(balanced_feeder, 101550), policy="equal")
 
 
+def test_a_transformer_with_a_leading_load_is_fullest_at_the_highest_source_voltage():
+    check_every_corner(*harsh_feeder(balanced_feeder, 213650), policy="equal")
+
+
 def test_an_exporting_cable_holds_while_the_other_lateral_imports():
     lines = [line("0", "1"), line("1", "2", ampacity_a=50), line("1", "3")]
     connections = {
