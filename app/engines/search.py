@@ -26,6 +26,8 @@ _DOUBTFUL_COSINES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6)
 _OWN_GAIN_ALLOWANCE = 2.5
 _KNOCK_ON_ALLOWANCE = 4.0
 _SIDEWAYS_ALLOWANCE = 1.25
+# In nominal voltages or ratings.
+_FAR = 0.1
 
 
 class _Moves(NamedTuple):
@@ -74,11 +76,20 @@ def search(
             adopt(use, start)
         last_kind = target.kind
         value, phasor = climb(climber, target, use, np.zeros(size))
-        peak_slopes = slopes.copy()
-        if flip_above[index] < np.inf:
+        first_phasor, first_slopes, peak_slopes = phasor, slopes.copy(), slopes.copy()
+        above = flip_above[index]
+        if above < np.inf:
             value, phasor = _flip(
-                climber, moves, target, use.copy(), peak_slopes, value, phasor, flip_above[index]
+                climber, moves, target, use.copy(), peak_slopes, value, phasor, above
             )
+        # A flip that led far away may have come before a better one at the first peak.
+        if magnitude(phasor - first_phasor) > _FAR * target.scale:
+            far_value = value
+            value, phasor = _flip(
+                climber, moves, target, use.copy(), first_slopes, value, phasor, above
+            )
+            if value > far_value:
+                peak_slopes = first_slopes
         values[index], phasors[index] = value, phasor
         adopt(uses[index], peak_slopes[0])
     return values, phasors

@@ -87,6 +87,7 @@ def test_overloaded_feeders_are_never_made_worse(make):
         (16910, "equal"),
         (17262, "max_total"),
         (17624, "equal"),
+        (208754, "equal"),
     ],
 )
 def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
