@@ -20,6 +20,8 @@ from app.network.power_flow import new_flow
 # they cost a fraction of a percent of capacity, and keep the time linear.
 _TREE_SEARCH_BUDGET = 100_000
 _TREE_SEARCHES_MIN = 4
+# Some 14 degrees from no load.
+_FAR_TURN_TANGENT = 0.25
 
 
 class Screening(NamedTuple):
@@ -30,8 +32,8 @@ class Screening(NamedTuple):
     phasors: Phasors
     # The limits that are set and whose bound a search can improve on.
     loose: Flags
-    # Whether export may lower a voltage, so that a search needs more starts.
-    export_may_sag: bool
+    # Whether export may lower voltages, or turn them far, so that a limit can have peaks far apart.
+    more_starts: bool
 
 
 class Tightest(NamedTuple):
@@ -65,7 +67,7 @@ class Rows(Protocol):
     def screen(self, box: Box) -> Screening | None:
         """None if a use has no power flow solution."""
 
-    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, more_starts: bool) -> Iterator[tuple[Ints, Floats]]:
         """Positions in `chosen`, with the uses from which to search for those limits' worst.
 
         The first pair has every position, and starts each limit where its row is fullest.
@@ -122,12 +124,12 @@ class TreeRows:
         self._voltages = np.array([self.grid.circuit.port_no_load] * 2)
 
     def screen(self, box: Box) -> Screening | None:
-        solved, bounds, phasors, loose, export_may_sag = tree_screen.screen(
+        solved, bounds, phasors, loose, more_starts = tree_screen.screen(
             self.grid.circuit, self.limits, box, self._voltages
         )
-        return Screening(bounds, bounds, phasors, loose, export_may_sag) if solved else None
+        return Screening(bounds, bounds, phasors, loose, more_starts) if solved else None
 
-    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, more_starts: bool) -> Iterator[tuple[Ints, Floats]]:
         """A line's subtree starts on the limit's side, and the others high, to lower voltages.
 
         Behind a reactance, export can lower them too; then the others also start low and halfway,
@@ -145,10 +147,10 @@ class TreeRows:
         inside = (position >= first[:, None]) & (position < end[:, None])
         own = np.where(is_export[:, None], unloaded, loaded)
         yield np.arange(len(chosen)), np.where(inside, own, loaded)
-        again = np.flatnonzero(~inside.all(axis=1) & export_may_sag)
+        again = np.flatnonzero(~inside.all(axis=1) & more_starts)
         for others in (unloaded, (loaded + unloaded) / 2) if len(again) else ():
             yield again, np.where(inside[again], own[again], others)
-        if len(sagging := np.flatnonzero((is_export + is_current == 0) & export_may_sag)):
+        if len(sagging := np.flatnonzero((is_export + is_current == 0) & more_starts)):
             at = node[sagging, None]
             below = (position >= at) & (position < self.tree.subtree_end[at])
             yield sagging, np.where(below, unloaded, loaded)
@@ -195,9 +197,16 @@ class MatrixRows:
             self.grid.circuit, self.limits, self._corners, box, self._flow, self._voltages
         )
         loose = np.isfinite(self.limits.allowed)
-        return Screening(likely, bounds, phasors, loose, export_may_sag=True) if solved else None
+        turn = self._voltages * self.grid.circuit.port_no_load.conj()
+        turns_far = bool((abs(turn.imag) > _FAR_TURN_TANGENT * turn.real).any())
+        return Screening(likely, bounds, phasors, loose, turns_far) if solved else None
 
-    def starts(self, box: Box, chosen: Ints, export_may_sag: bool) -> Iterator[tuple[Ints, Floats]]:
+    def starts(self, box: Box, chosen: Ints, more_starts: bool) -> Iterator[tuple[Ints, Floats]]:
+        """Its own corner; where voltages turn far, also everyone exporting, and importing."""
         corner = self._corners.of_limit[chosen]
         order = np.argsort(corner, kind="stable")
-        yield order, np.where(self._corners.is_high[corner[order]], box.high, box.low)
+        is_high = self._corners.is_high[corner[order]]
+        yield order, np.where(is_high, box.high, box.low)
+        for others in (False, True) if more_starts else ():
+            is_high[:, :-1] = others
+            yield order, np.where(is_high, box.high, box.low)

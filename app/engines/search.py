@@ -125,7 +125,7 @@ def _flip(
                 for each in range(count):
                     gain += _own_gain(slopes, each, move[each], moves.shift_pu[attempt, each])
         elif high[entry] > low[entry]:
-            moved_kw = (low[entry] if slopes[0, entry] > 0 else high[entry]) - use[entry]
+            moved_kw = _to_other_end(climber.box, use, entry)
             shift_pu = circuit.path_impedance[entry] * abs(moved_kw)
             gain = _own_gain(slopes, entry, moved_kw, shift_pu)
             gain += _KNOCK_ON_ALLOWANCE * shift_pu**2 * swing
@@ -153,13 +153,20 @@ def _flip(
 
 
 @inner_kernel
+def _to_other_end(box: Box, use: Floats, entry: int) -> float:
+    """Not by its slope: a climb leaves an entry at either end if that is all but zero."""
+    down_kw, up_kw = box.low[entry] - use[entry], box.high[entry] - use[entry]
+    return float(down_kw if -down_kw > up_kw else up_kw)
+
+
+@inner_kernel
 def _move_doubtful(box: Box, use: Floats, slopes: Floats, cosine: float, move: Floats) -> int:
     """Sets `move` to take each doubtful connection to its other end, and counts them."""
     moved = 0
     for entry in range(len(use) - 1):
         slope, move[entry] = slopes[0, entry], 0.0
         if abs(slope) < cosine * slopes[1, entry]:
-            move[entry] = (box.low[entry] if slope > 0 else box.high[entry]) - use[entry]
+            move[entry] = _to_other_end(box, use, entry)
             moved += move[entry] != 0
     return moved
 

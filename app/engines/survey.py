@@ -81,7 +81,7 @@ class Surveyor:
         return None
 
     def peaks(
-        self, box: Box, chosen: Ints, flip_above: Floats | None, export_may_sag: bool = True
+        self, box: Box, chosen: Ints, flip_above: Floats | None, more_starts: bool = True
     ) -> tuple[Worst, Floats]:
         """The chosen limits' worst, and their slopes there.
 
@@ -90,7 +90,7 @@ class Surveyor:
         rows = self._rows
         values, phasors = np.full(len(chosen), -np.inf), np.empty(len(chosen), np.complex128)
         slopes = np.empty((len(chosen), len(box.low)))
-        for start, (at, uses) in enumerate(rows.starts(box, chosen, export_may_sag)):
+        for start, (at, uses) in enumerate(rows.starts(box, chosen, more_starts)):
             above = np.full(len(at), np.inf) if flip_above is None else flip_above[chosen[at]]
             found, found_phasors = search(
                 rows.grid.circuit, rows.limits, box, chosen[at], uses, above
@@ -120,7 +120,7 @@ class Surveyor:
     ) -> None:
         if not len(chosen):
             return
-        values, phasors = self.peaks(box, chosen, flip_above, screening.export_may_sag)[0]
+        values, phasors = self.peaks(box, chosen, flip_above, screening.more_starts)[0]
         worst.values[chosen], worst.phasors[chosen] = values, phasors
         if np.isfinite(values).all():
             count = len(worst.values)
