@@ -6,12 +6,18 @@ from typing import Annotated, Any, Generic, TypeVar
 from pydantic import Field, TypeAdapter
 
 from app.network.faults import DocumentError, Fault
+from app.network.fields import Document
 from app.resources import Page
 
 _Position = TypeVar("_Position")
 
 CursorText = Annotated[str | None, Field(description="The `next` of the page before.")]
 SerialId = Annotated[int, Field(strict=True, ge=1, lt=2**63)]
+
+
+class PageQuery(Document):
+    limit: int = Field(1_000, ge=1, le=10_000)
+    cursor: CursorText = None
 
 
 class Cursors(Generic[_Position]):

@@ -1,16 +1,14 @@
 """Binding CSIP-AUS certificates, and reading what their devices were told and have said."""
 
 from fastapi import APIRouter, Request, Response
-from pydantic import Field
 
 from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import backend_of
 from app.api.bodies import read_small
-from app.api.cursors import Cursors, CursorText, SerialId
+from app.api.cursors import Cursors, PageQuery, SerialId
 from app.api.inputs import NO_QUERY, read_query, serial_id
 from app.api.openapi import reads
-from app.network.fields import Document
 from app.resources import Device, DeviceControl, DeviceDetail, Page
 from app.store import controls, devices, end_devices
 from app.store.devices import DeviceFilter, DeviceRates, DeviceRequest
@@ -18,11 +16,6 @@ from app.store.devices import DeviceFilter, DeviceRates, DeviceRequest
 _CURSORS = Cursors[int](SerialId)
 
 router = APIRouter(tags=["CSIP-AUS devices"])
-
-
-class PageQuery(Document):
-    limit: int = Field(1_000, ge=1, le=10_000)
-    cursor: CursorText = None
 
 
 class DeviceQuery(DeviceFilter, PageQuery):

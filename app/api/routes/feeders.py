@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import backend_of
-from app.api.cursors import Cursors, CursorText
+from app.api.cursors import Cursors, PageQuery
 from app.api.inputs import NO_QUERY, FeederId, read_body, read_query
 from app.api.openapi import reads
 from app.api.waiting import WAIT_MAX_S
@@ -48,10 +48,8 @@ class VersionQuery(Document):
     version: int | None = Field(None, ge=1, lt=2**31, description="Default: the one in service.")
 
 
-class FeederQuery(Document):
+class FeederQuery(PageQuery):
     retired: bool = Field(False, description="List the retired feeders instead.")
-    limit: int = Field(1_000, ge=1, le=10_000)
-    cursor: CursorText = None
 
 
 @router.put(

@@ -9,10 +9,9 @@ from app.api import examples
 from app.api.access import OPERATORS
 from app.api.backend import backend_of
 from app.api.bodies import read_small
-from app.api.cursors import Cursors, CursorText, SerialId
+from app.api.cursors import Cursors, PageQuery, SerialId
 from app.api.inputs import NO_QUERY, read_query, serial_id
 from app.api.openapi import reads
-from app.network.fields import Document
 from app.resources import Key, NewKey, Page
 from app.store import keys
 
@@ -21,10 +20,8 @@ _CURSORS = Cursors[int](SerialId)
 router = APIRouter(tags=["Keys"], dependencies=[OPERATORS])
 
 
-class KeyQuery(Document):
+class KeyQuery(PageQuery):
     revoked: bool = Field(False, description="List the revoked keys instead.")
-    limit: int = Field(1_000, ge=1, le=10_000)
-    cursor: CursorText = None
 
 
 @router.post(

@@ -10,7 +10,7 @@ from app.api import examples
 from app.api.access import OPERATORS, VIEWERS, key_scope
 from app.api.backend import backend_of
 from app.api.bodies import read_small
-from app.api.cursors import Cursors, CursorText, SerialId
+from app.api.cursors import Cursors, PageQuery, SerialId
 from app.api.inputs import NO_QUERY, read_idempotency_key, read_query, serial_id
 from app.api.openapi import reads
 from app.network.fields import Document
@@ -27,9 +27,8 @@ _Asking = Annotated[Key, Depends(key_scope)]
 router = APIRouter(tags=["Overrides"])
 
 
-class OverrideQuery(OverrideFilter):
-    limit: int = Field(1_000, ge=1, le=10_000)
-    cursor: CursorText = None
+class OverrideQuery(OverrideFilter, PageQuery):
+    pass
 
 
 class PreviewQuery(Document):

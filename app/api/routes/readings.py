@@ -9,7 +9,7 @@ from pydantic import Field
 from app.api import examples
 from app.api.access import OPERATORS, VIEWERS
 from app.api.backend import backend_of
-from app.api.cursors import Cursors, CursorText
+from app.api.cursors import Cursors, PageQuery
 from app.api.inputs import NO_QUERY, FeederId, QueryTime, read_body, read_query
 from app.api.openapi import reads
 from app.network.batches import in_batches
@@ -45,7 +45,7 @@ class MeterReadings(Document):
     readings: Annotated[list[MeterReading], in_batches(_COUNT_MAX)] = Field(max_length=_COUNT_MAX)
 
 
-class ReadingQuery(Document):
+class ReadingQuery(PageQuery):
     feeder: Id | None = None
     connection: Id | None = None
     start: QueryTime | None = Field(
@@ -56,8 +56,6 @@ class ReadingQuery(Document):
     against: Literal["served", "latest"] = Field(
         "served", description="The limits served at the time, or those issued for it last."
     )
-    limit: int = Field(1_000, ge=1, le=10_000)
-    cursor: CursorText = None
 
     def selection(self, now: datetime) -> Selection:
         start = self.start or (self.end or now) - timedelta(days=1)
