@@ -41,7 +41,13 @@ class _Moves(NamedTuple):
 
 @kernel
 def search(
-    circuit: Circuit, limits: Limits, box: Box, chosen: Ints, uses: Floats, flip_above: Floats
+    circuit: Circuit,
+    limits: Limits,
+    box: Box,
+    chosen: Ints,
+    uses: Floats,
+    flip_above: Floats,
+    more_starts: bool,
 ) -> tuple[Floats, Phasors]:
     """The worst value and phasor of each chosen limit; infinite where a use has no solution.
 
@@ -59,6 +65,9 @@ def search(
     )
     values, phasors = np.empty(len(chosen)), np.empty(len(chosen), np.complex128)
     start, use, last_kind = np.full(size, np.nan), np.empty(size), -1
+    # Unbalanced voltages that start alike nearly always climb alike, so the last one's first peak
+    # saves steps. Where peaks lie far apart, and on a tree, each start may be the worst.
+    may_follow = not more_starts and not len(circuit.parent)
     for index, limit in enumerate(chosen):
         probe = limits.probe[limit]
         target = Target(
@@ -69,9 +78,7 @@ def search(
             circuit.probe_no_load[probe],
             transfer_row(circuit, probe),
         )
-        # Unbalanced voltages that start alike nearly always climb alike, so the last one's first
-        # peak saves steps. On a tree each start is a candidate for the worst, and must be tried.
-        alike = target.kind == last_kind and target.kind <= HIGH_VOLTAGE and not len(circuit.parent)
+        alike = may_follow and target.kind == last_kind and target.kind <= HIGH_VOLTAGE
         if adopt(start, uses[index]) or not alike:
             adopt(use, start)
         last_kind = target.kind

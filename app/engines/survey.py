@@ -93,7 +93,7 @@ class Surveyor:
         for start, (at, uses) in enumerate(rows.starts(box, chosen, more_starts)):
             above = np.full(len(at), np.inf) if flip_above is None else flip_above[chosen[at]]
             found, found_phasors = search(
-                rows.grid.circuit, rows.limits, box, chosen[at], uses, above
+                rows.grid.circuit, rows.limits, box, chosen[at], uses, above, more_starts
             )
             if start == 0:
                 phasors[at] = found_phasors

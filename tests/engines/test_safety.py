@@ -90,6 +90,7 @@ def test_overloaded_feeders_are_never_made_worse(make):
         (208754, "equal"),
         (323225, "max_total"),
         (325735, "equal"),
+        (409500, "equal"),
     ],
 )
 def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
