@@ -26,8 +26,9 @@ _DOUBTFUL_COSINES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6)
 _OWN_GAIN_ALLOWANCE = 2.5
 _KNOCK_ON_ALLOWANCE = 4.0
 _SIDEWAYS_ALLOWANCE = 1.25
-# In nominal voltages or ratings.
+# In nominal voltages or ratings: how far apart two peaks are, and how level.
 _FAR = 0.1
+_LEVEL = 2e-5
 
 
 class _Moves(NamedTuple):
@@ -146,13 +147,17 @@ def _flip(
                 trial[each] = use[each] + move[each]
             # Held at first, or they would go back before the others had answered their move.
             held, held_phasor = climb(climber, target, trial, move)
-            if held > value + GAIN_MIN * target.scale:
+            improved = held > value + GAIN_MIN * target.scale
+            if improved:
                 value, phasor = climb(climber, target, trial, np.zeros(len(use)))
                 # A climb that did not settle answers with a bound, which the next may not reach.
                 if value < held:
                     value, phasor = held, held_phasor
                 if restarts < count:
                     attempt, group_size, restarts = 0, 0, restarts + 1
+            # Two small flips that each lose next to nothing can gain together.
+            is_small = entry >= 0 and slopes[1, entry] * abs(move[entry]) < _FAR * target.scale
+            if improved or (is_small and held > value - _LEVEL * target.scale):
                 adopt(use, trial)
                 adopt(slopes[0], climber.slopes[0])
                 adopt(slopes[1], climber.slopes[1])

@@ -23,6 +23,7 @@ _LOSS_ALLOWANCE = 1.25
 _FEEDBACK_ALLOWANCE = 1.1
 # Where export lowers a voltage, a mix of uses can take it this much further than all exporting.
 _MIXED_SAG_SHARE = 0.25
+_SAG_FEEDBACK_ALLOWANCE = 2.0
 _EXACT = 1e-9
 
 
@@ -80,7 +81,11 @@ def screen(
 
     for node in range(nodes):
         high_u, low_u = squared(high_v[node]), squared(low_v[node])
-        least_u = max(min(high_u - sag[node], low_u - _MIXED_SAG_SHARE * sag[node]), 1e-6)
+        exporting_u = low_u - _MIXED_SAG_SHARE * sag[node]
+        if rise[node] > 0:
+            # Export is lowering this voltage, and will lower it further on a low source.
+            exporting_u -= by_source * _SAG_FEEDBACK_ALLOWANCE + _MIXED_SAG_SHARE * rise[node]
+        least_u = max(min(high_u - sag[node], exporting_u), 1e-6)
         mixed_u = max(low_u - by_others[node] - by_source * _FEEDBACK_ALLOWANCE, least_u)
         loose[node] = _raise(values, phasors, node, -math.sqrt(least_u))
         loose[2 * nodes + node] = _raise(

@@ -91,6 +91,7 @@ def test_overloaded_feeders_are_never_made_worse(make):
         (323225, "max_total"),
         (325735, "equal"),
         (409500, "equal"),
+        (604844, "equal"),
     ],
 )
 def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
@@ -102,8 +103,9 @@ def test_a_low_voltage_with_one_peak_on_import_and_one_on_export(seed):
     check_every_corner(*harsh_feeder(balanced_feeder, seed), policy="equal")
 
 
-def test_a_voltage_that_is_lowest_when_all_export():
-    check_every_corner(*harsh_feeder(balanced_feeder, 101028), policy="max_total")
+@pytest.mark.parametrize("seed", [101028, 605630, 620425])
+def test_a_voltage_that_is_lowest_when_all_export(seed):
+    check_every_corner(*harsh_feeder(balanced_feeder, seed), policy="max_total")
 
 
 def test_a_reactive_current_holds_as_voltages_turn_it_from_import_to_export():
