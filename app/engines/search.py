@@ -147,7 +147,11 @@ def _flip(
                 trial[each] = use[each] + move[each]
             # Held at first, or they would go back before the others had answered their move.
             held, held_phasor = climb(climber, target, trial, move)
-            improved = held > value + GAIN_MIN * target.scale
+            # A group may gain once some of its members have gone back.
+            better = value + GAIN_MIN * target.scale
+            if entry < 0 and held <= better < held + _gain_on_return(climber.slopes[0], move):
+                held, held_phasor = climb(climber, target, trial, np.zeros(len(use)))
+            improved = held > better
             if improved:
                 value, phasor = climb(climber, target, trial, np.zeros(len(use)))
                 # A climb that did not settle answers with a bound, which the next may not reach.
@@ -169,6 +173,14 @@ def _to_other_end(box: Box, use: Floats, entry: int) -> float:
     """Not by its slope: a climb leaves an entry at either end if that is all but zero."""
     down_kw, up_kw = box.low[entry] - use[entry], box.high[entry] - use[entry]
     return float(down_kw if -down_kw > up_kw else up_kw)
+
+
+@inner_kernel
+def _gain_on_return(slopes: Floats, move: Floats) -> float:
+    gain = 0.0
+    for entry in range(len(move)):
+        gain += max(-slopes[entry] * move[entry], 0.0)
+    return gain
 
 
 @inner_kernel

@@ -92,6 +92,7 @@ def test_overloaded_feeders_are_never_made_worse(make):
         (325735, "equal"),
         (409500, "equal"),
         (604844, "equal"),
+        (809136, "equal"),
     ],
 )
 def test_worst_uses_that_one_climb_does_not_reach(seed, policy):
