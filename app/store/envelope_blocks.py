@@ -1,6 +1,6 @@
 """Envelopes as they are stored: a row of arrays for each block of one interval's participants.
 
-A row for each envelope would take eight times the space, and most of the time to issue a forecast.
+A row for each envelope would take eight times the space, and twice the work from Postgres.
 """
 
 from collections.abc import Iterable, Iterator
