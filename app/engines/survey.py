@@ -54,7 +54,7 @@ class Surveyor:
             drift = np.fmax(abs(screening.likely - self._learnt.screened), 0)
             chosen = _above(worst.values + drift, near, screening.loose)
         self._search(box, screening, worst, chosen, None)
-        return _if_solved(worst)
+        return worst if _is_solved(worst) else None
 
     def survey(self, box: Box, near: Floats, *, sharp: bool = True) -> Worst | None:
         """Fit to certify by: each value is searched or is a bound. None if a use is unsolvable.
@@ -75,10 +75,10 @@ class Surveyor:
             unsearched[chosen] = False
         if sharp:
             self._sharpen_extremes(box, screening, worst, unsearched)
-        if _if_solved(worst):
-            self._surveyed.append((box, worst.values))
-            return worst
-        return None
+        if not _is_solved(worst):
+            return None
+        self._surveyed.append((box, worst.values))
+        return worst
 
     def peaks(
         self, box: Box, chosen: Ints, flip_above: Floats | None, more_starts: bool = True
@@ -156,8 +156,8 @@ class Surveyor:
                     known = max(known, (worst.values[chosen] / limits.scale[chosen]).max())
 
 
-def _if_solved(worst: Worst) -> Worst | None:
-    return None if np.count_nonzero(np.isinf(worst.values)) else worst
+def _is_solved(worst: Worst) -> bool:
+    return not np.count_nonzero(np.isinf(worst.values))
 
 
 @kernel

@@ -57,10 +57,7 @@ def charges(tree: Tree, envelopes_kw: Floats) -> Floats:
     parent, resistance = tree.parent, tree.path_resistance
     taken = np.zeros((len(envelopes_kw), 2, len(parent)))
     for index, (fall, flow_kw) in enumerate(taken):
-        for connection, node in enumerate(tree.connection_node):
-            flow_kw[node] += envelopes_kw[index, connection]
-        for node in range(len(parent) - 1, 0, -1):
-            flow_kw[parent[node]] += flow_kw[node]
+        flow_kw[:] = subtree_sums(parent, tree.connection_node, envelopes_kw[index])
         for node in range(1, len(parent)):
             above = parent[node]
             fall[node] = fall[above] + (resistance[node] - resistance[above]) * flow_kw[node]
