@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import islice, pairwise
 
-from gridlace.network.documents import wiring
+from gridlace.network.documents import networks, wiring
 from gridlace.network.documents.faults import (
     FAULTS_MAX,
     DocumentError,
@@ -28,6 +28,7 @@ def check_feeder(feeder: Feeder) -> list[Fault]:
         faults += error.faults
     else:
         faults = faults or list(wiring.conductor_faults(feeder, topology))
+        faults = faults or list(networks.own_faults(feeder, topology))
     if faults:
         raise DocumentError(faults[:FAULTS_MAX])
     return [*feeder_warnings(feeder, topology), *wiring.warnings(feeder)]

@@ -8,6 +8,7 @@ from gridlace.network.documents.batches import in_batches
 from gridlace.network.documents.fields import (
     CONNECTIONS_MAX,
     LINES_MAX,
+    NETWORK_FEEDERS_MAX,
     POWER_MAX_KW,
     Calculation,
     Document,
@@ -27,8 +28,15 @@ Model = Literal["single_phase", "balanced", "unbalanced"]
 Basis = Literal["flexible", "site"]
 Direction = Literal["import", "export"]
 Directions = Literal["both", "import", "export"]
+Wiring = Literal["wye", "delta"]
+PhaseName = Literal["a", "b", "c"]
 DIRECTIONS: tuple[Direction, Direction] = ("import", "export")
 
+_PHASES = "^[abc]{1,3}$"
+_USUAL_ANGLES_DEGREE = {"a": 0.0, "b": -120.0, "c": 120.0}
+_Degrees = Annotated[Number, Field(ge=-360, le=360)]
+_Siemens = Annotated[Number, Field(ge=-1_000, le=1_000)]
+_Turns = Annotated[Number, Field(ge=-100_000, le=100_000)]
 _Current = Annotated[Number, Field(ge=0.001, le=1_000_000)]
 _Matrix = Annotated[list[Annotated[list[SignedOhms], Field(max_length=4)]], Field(max_length=4)]
 
@@ -42,6 +50,19 @@ class Source(Document):
     )
     voltage_pu: PerUnitVoltage = Field(1.0, description="For intervals that give none.")
     voltage_error_pu: PerUnitError = Field(0.0, description="For intervals that give none.")
+    phases: str = Field(
+        "abc", pattern=_PHASES, description="Unbalanced: those it feeds, which share the rating."
+    )
+    angles_degree: list[_Degrees] | None = Field(
+        None,
+        max_length=3,
+        description="Unbalanced: of each of `phases`, such as `[0, 180]` behind a centre tap.",
+    )
+
+    @property
+    def angle_by_phase_degree(self) -> dict[str, float]:
+        angles = self.angles_degree or [_USUAL_ANGLES_DEGREE[phase] for phase in self.phases]
+        return dict(zip(self.phases, angles, strict=True))
 
 
 class Line(Document):
@@ -94,6 +115,40 @@ class Earth(Document):
     x_ohm: SignedOhms = 0.0
 
 
+class Shunt(Document):
+    """A fixed admittance on each of some phases: a capacitor, line charging or an iron core."""
+
+    node: Id
+    g_s: _Siemens = 0.0
+    b_s: _Siemens = Field(0.0, description="Positive for a capacitor.")
+    phases: str = Field("abc", pattern=_PHASES, description="Unbalanced only.")
+    wiring: Wiring = Field("wye", description="`delta`: on each pair of `phases` instead.")
+
+
+class Allowance(Document):
+    """What a feeder may be drawing while nothing is known of it, evenly over its phases."""
+
+    import_kw: PowerMagnitude
+    export_kw: PowerMagnitude
+    reactive_kvar: PowerMagnitude = Field(0.0, description="Either way.")
+
+
+class Downstream(Document):
+    """An ideal transformer from a node to another feeder's source."""
+
+    feeder: Id
+    node: Id
+    ratio: Annotated[Number, Field(ge=1e-5, le=100_000)] | None = Field(
+        None, description="The node's volts over the source's, phase by phase."
+    )
+    turns: dict[PhaseName, dict[PhaseName, _Turns]] | None = Field(
+        None,
+        description="Unbalanced, in place of `ratio`: for each phase of the source, "
+        "its volts per volt on each phase of the node.",
+    )
+    allowance: Allowance
+
+
 class Connection(Document):
     """A customer's point of connection."""
 
@@ -108,7 +163,10 @@ class Connection(Document):
     import_firm_kw: PowerMagnitude = Field(0.0, description="Granted before anything is shared.")
     export_firm_kw: PowerMagnitude = Field(0.0, description="Granted before anything is shared.")
     weight: Number = Field(1.0, ge=1e-6, le=1e6, description="Its weight under a fair policy.")
-    phases: str = Field("abc", pattern="^[abc]{1,3}$", description="Unbalanced only.")
+    phases: str = Field("abc", pattern=_PHASES, description="Unbalanced only.")
+    wiring: Wiring = Field(
+        "wye", description="Unbalanced. `delta`: between each pair of `phases`, not to neutral."
+    )
     aggregator: Id | None = Field(None, description="Who may read its envelopes.")
     assumed_load: Load | None = Field(None, description="Used when a state has no load for it.")
 
@@ -140,6 +198,16 @@ class Feeder(Document):
     lease_s: Annotated[Seconds, Field(le=86_400)] | None = Field(
         None, description="A gateway drops to its firm limits this long after its last poll."
     )
+    upstream: Id | None = Field(None, description="The feeder that feeds this one's source.")
+    downstream: Annotated[list[Downstream], in_batches(NETWORK_FEEDERS_MAX)] = Field(
+        [], max_length=NETWORK_FEEDERS_MAX, description="The feeders that this one feeds."
+    )
+    shunts: Annotated[list[Shunt], in_batches(LINES_MAX)] = Field([], max_length=LINES_MAX)
+
+    @property
+    def is_in_network(self) -> bool:
+        """If so, its envelopes come from the whole network's calculation, and never its own."""
+        return bool(self.upstream or self.downstream or self.shunts)
 
     @property
     def participants(self) -> list[Connection]:
@@ -153,3 +221,11 @@ class Feeder(Document):
     def needs_own_power(self, connection: Connection) -> bool:
         """Whether a state must give its `p_kw`: so it must where only one direction is limited."""
         return self.counts_own_power(connection) or connection.directions != "both"
+
+
+def legs(element: Connection | Shunt) -> list[str]:
+    """What it is split evenly over: phases, each to neutral, or pairs of phases such as `ab`."""
+    phases = "".join(sorted(element.phases))
+    if element.wiring == "wye":
+        return list(phases)
+    return ["ab", "bc", "ca"] if len(phases) == 3 else ["ca" if phases == "ac" else phases]

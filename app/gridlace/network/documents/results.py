@@ -27,6 +27,11 @@ class LimitedBy(BaseModel):
     phase: Literal["a", "b", "c", "n"] | None = Field(
         None, description="Unbalanced feeders only.", exclude_if=lambda phase: phase is None
     )
+    feeder: str | None = Field(
+        None,
+        description="In a network: the feeder that the element is in, if it is another.",
+        exclude_if=lambda feeder: feeder is None,
+    )
 
 
 OWN_MAXIMUM = LimitedBy(kind="connection_max", element=None)
