@@ -8,7 +8,7 @@ from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
 from gridlace.network.grid import base_box
 from gridlace.network.power_flow import new_flow, probe_phasors, sensitivities, solve, transfer_row
-from tests.oracles.feeders import balanced_feeder, unbalanced_feeder
+from tests.oracles.feeders import SUPPLIES, balanced_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import Circuit
 from tests.support.computing import shared_case
@@ -54,6 +54,12 @@ def test_unbalanced_feeders(wiring):
     assert max(errors) < TOLERANCE_PU
 
 
+@pytest.mark.parametrize("supply", SUPPLIES)
+def test_other_supplies_and_connections_between_phases(supply):
+    errors = [largest_error(*wired_feeder(seed, 10, supply), 1.5) for seed in range(15)]
+    assert max(errors) < TOLERANCE_PU
+
+
 def test_the_ieee_european_feeder_from_pandapower():
     assert largest_error(*ieee_european_lv(), 4) < TOLERANCE_PU
 
@@ -64,7 +70,7 @@ def test_the_shared_grids(name):
     assert largest_error(feeder, intervals[len(intervals) // 2], 5) < TOLERANCE_PU
 
 
-@pytest.mark.parametrize("make", [balanced_feeder, unbalanced_feeder])
+@pytest.mark.parametrize("make", [balanced_feeder, unbalanced_feeder, wired_feeder])
 def test_sensitivities_are_the_slopes_that_opendss_shows(make):
     for seed in range(5):
         feeder, interval = make(seed)

@@ -13,7 +13,7 @@ from gridlace.engines.model import LimitModel
 from gridlace.engines.safety.certificate import NoSafeAnswerError
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
-from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder
+from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.opendss import UnsolvedError, Uses
 
 POLICIES = ("max_total", "equal", "proportional_fair")
@@ -35,6 +35,10 @@ class Trial(NamedTuple):
 
 def harsh_case(seed):
     return harsh_feeder(unbalanced_feeder if seed % 2 else balanced_feeder, seed)
+
+
+def wired_case(seed):
+    return harsh_feeder(wired_feeder, seed)
 
 
 @cache
@@ -88,20 +92,20 @@ def _excess_in_opendss(feeder, interval, connections, envelopes_kw):
         return np.inf
 
 
-def trials(seed, must_prove=False):
+def trials(seed, must_prove=False, case=harsh_case):
     """One for each policy, unless the base case has no solution."""
-    feeder, interval = harsh_case(seed)
+    feeder, interval = case(seed)
     rows = build_rows(Feeder.model_validate(feeder))
     terms, limits = build_terms(rows.grid), rows.limits
     model, rng = LimitModel(rows, terms), np.random.default_rng(seed)
     is_set = np.isfinite(limits.allowed)
     for policy in POLICIES:
         try:
-            case = Case(rows, terms, Interval.model_validate(interval), must_prove=must_prove)
-            envelopes_kw, worst, _ = case.corrected(policies.allocator(rows, terms, policy))
+            posed = Case(rows, terms, Interval.model_validate(interval), must_prove=must_prove)
+            envelopes_kw, worst, _ = posed.corrected(policies.allocator(rows, terms, policy))
         except NoSafeAnswerError:
             continue
-        assessor = case.assessor
+        assessor = posed.assessor
         true = enumerated_worst(model, assessor.base_box.widened(envelopes_kw), rng)
         base_is_broken = len(assessor.broken(assessor.base)) > 0
         allowed = limits.allowed

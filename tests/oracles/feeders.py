@@ -169,6 +169,67 @@ def unbalanced_feeder(seed, connections=6, wiring=None):
     return _finish(rng, feeder, size_kw)
 
 
+SUPPLIES = {
+    "split_phase": {"phases": "ab", "angles_degree": [0, 180]},
+    "single_phase": {"phases": "b"},
+    "two_phase": {"phases": "ca"},
+    "delta": {"phases": "abc"},
+    "any_angles": {"phases": "abc"},
+}
+
+
+def wired_feeder(seed, connections=6, supply=None):
+    """One of `SUPPLIES`, with connections to neutral and between phases."""
+    rng = random.Random(-seed - 1)
+    supply = supply or rng.choice(list(SUPPLIES))
+    source = dict(SUPPLIES[supply], node="0")
+    if supply == "any_angles":
+        turn = rng.uniform(-100, 100)
+        source["angles_degree"] = [turn, turn + rng.uniform(40, 180), turn - rng.uniform(40, 140)]
+    phases_at, volts = {0: source["phases"]}, 120 if supply == "split_phase" else 230
+    nodes, overhead = rng.randint(2, 3 * connections), rng.random() < 0.4
+    size_kw, scale = 8 * len(source["phases"]) / connections, (volts / 230) ** 2
+    has_neutral, lines = rng.random() < 0.7, []
+    for node, parent in enumerate(_parents(rng, nodes, rng.random() < 0.8), start=1):
+        phases = phases_at[parent]
+        if node > 2 and len(phases) > 1 and rng.random() < 0.15:
+            phases = "".join(rng.sample(phases, len(phases) - 1))
+        phases_at[node] = phases
+        r_ohm = rng.uniform(0.05, 0.7) / nodes * scale
+        wires = _wires(rng, phases + "n" * has_neutral, r_ohm, overhead)
+        if node == 1 and rng.random() < 0.6:
+            # A transformer's windings, coupled as the halves of a centre tap are.
+            own = np.eye(len(phases))
+            x_ohm = rng.uniform(0.02, 0.08) * scale * (own - rng.uniform(0, 0.45) * (1 - own))
+            wires = {"conductors": phases, "x_matrix_ohm": x_ohm.tolist()}
+            wires["r_matrix_ohm"] = (x_ohm * rng.choice([0.1, 0.6])).tolist()
+        lines.append({"from_node": str(parent), "to_node": str(node), **wires})
+        if rng.random() < 0.4:
+            lines[-1]["ampacity_a"] = rng.uniform(30, 200) * 230 / volts
+        if rng.random() < 0.07:
+            lines.append(dict(lines[-1]))
+    feeder = {
+        "model": "unbalanced",
+        "source": source | {"rating_kva": len(source["phases"]) * rng.choice([12.5, 25, 150])},
+        "lines": lines,
+        "connections": _connections(rng, connections, nodes, size_kw),
+    }
+    delta_share = rng.choice([0.4, 0.7, 1])
+    for connection in feeder["connections"]:
+        present = phases_at[int(connection["node"])]
+        is_delta = len(present) > 1 and rng.random() < delta_share
+        count = min(rng.choice([2, 2, 3] if is_delta else [1, 1, 1, 2, 3]), len(present))
+        connection["phases"] = "".join(rng.sample(present, count))
+        connection["wiring"] = "delta" if is_delta else "wye"
+    if has_neutral and rng.random() < 0.4:
+        neutrals = sorted({line["to_node"] for line in lines if "n" in line["conductors"]})
+        feeder["earths"] = [
+            {"node": node, "r_ohm": rng.uniform(0.5, 10)} for node in neutrals if rng.random() < 0.6
+        ]
+    feeder, interval = _finish(rng, feeder, size_kw)
+    return feeder | {"nominal_phase_voltage_v": volts}, interval
+
+
 def harsh_feeder(make, seed):
     """Often with no bounds, a wide band or heavy loads, so that one use turns voltages far."""
     rng = random.Random(seed)

@@ -14,6 +14,7 @@ VOLTAGE_TOLERANCE_PU = 1e-4
 LOADING_TOLERANCE = 1e-3
 
 _NODE = {"a": 1, "b": 2, "c": 3, "n": 4}
+_ANGLE = {"a": 0, "b": -120, "c": 120}
 # OpenDSS inverts impedances, so it cannot take a zero.
 _LINK_OHM = 1e-8
 _dss = opendssdirect.NewContext()
@@ -54,15 +55,16 @@ class Circuit:
 
     def __init__(self, feeder, interval, tolerance=1e-8, iterations_max=500):
         self.feeder, self.interval = feeder, interval
-        self._phases = "a" if feeder.get("model") == "single_phase" else "abc"
+        usual = "a" if feeder.get("model") == "single_phase" else "abc"
+        self._phases = feeder["source"].get("phases", usual)
+        angles = feeder["source"].get("angles_degree") or [_ANGLE[each] for each in self._phases]
+        self._angles = dict(zip(self._phases, angles, strict=True))
         self._volts = feeder["nominal_phase_voltage_v"]
         self.source = str(feeder["source"]["node"])
         self._walk()
-        source_kv = self._volts * math.sqrt(len(self._phases)) / 1000
         commands = [
             "clear",
-            f"new circuit.c bus1=n0 phases={len(self._phases)} basekv={source_kv!r} "
-            "r1=1e-10 x1=1e-10 r0=1e-10 x0=1e-10",
+            *self._sources(),
             *(self._line(index, line) for index, line in enumerate(feeder["lines"])),
             *(self._earth(index, earth) for index, earth in enumerate(feeder.get("earths", []))),
             *self._loads(),
@@ -85,7 +87,9 @@ class Circuit:
         )
 
     def run(self, added_kw, source_error_pu=0.0):
-        _dss.Vsources.PU(self.interval.get("source_voltage_pu", 1.0) + source_error_pu)
+        for index in range(1, len(self._phases) + 1):
+            _dss.Vsources.Idx(index)
+            _dss.Vsources.PU(self.interval.get("source_voltage_pu", 1.0) + source_error_pu)
         for index, (name, share, p_kw, q_kvar) in enumerate(self._load_table, start=1):
             _dss.Loads.Idx(index)
             _dss.Loads.kW((p_kw + added_kw.get(name, 0.0)) * share)
@@ -98,7 +102,7 @@ class Circuit:
         """Voltages in pu, line loadings and head loadings."""
         volts = np.append(np.array(_dss.Circuit.AllBusVolts()).view(complex), 0)
         amperes = np.array(_dss.PDElements.AllCurrents()).view(complex)
-        voltages = abs(volts[self._phase_at] - volts[self._neutral_at]) / self._volts
+        voltages = abs(volts[self._phase_at] - volts[self._return_at]) / self._nominal_v
         head_va = [volts[at] * amperes[leaving].sum().conj() for at, leaving in self._heads]
         phase_rating_va = self.feeder["source"]["rating_kva"] * 1000 / len(self._phases)
         return (
@@ -152,6 +156,27 @@ class Circuit:
         ends = str(line["from_node"]), str(line["to_node"])
         return ends if self.parent[ends[1]] == ends[0] else ends[::-1]
 
+    def _sources(self):
+        for index, (phase, angle) in enumerate(self._angles.items()):
+            yield (
+                f"new {f'vsource.s{index}' if index else 'circuit.c'} bus1=n0.{_NODE[phase]} "
+                f"phases=1 basekv={self._volts / 1000!r} angle={angle!r} "
+                "r1=1e-10 x1=1e-10 r0=1e-10 x0=1e-10"
+            )
+
+    def _across(self, connection):
+        """The two conductors of each of its equal parts."""
+        phases = "".join(sorted(connection.get("phases", self._phases)))
+        if connection.get("wiring") != "delta":
+            return [phase + "n" for phase in phases]
+        return [pair for pair in ("ab", "bc", "ca") if set(pair) <= set(phases)]
+
+    def _nominal_across_v(self, pair):
+        if pair[1] == "n":
+            return self._volts
+        apart_rad = math.radians(self._angles[pair[0]] - self._angles[pair[1]])
+        return 2 * self._volts * abs(math.sin(apart_rad / 2))
+
     def _line(self, index, line):
         conductors = line.get("conductors", self._phases)
         start, end = (self._terminal(node, conductors) for node in self._ends(line))
@@ -184,13 +209,14 @@ class Circuit:
     def _loads(self):
         self._load_table = []
         for connection in self.feeder["connections"]:
-            phases = connection.get("phases", self._phases)
+            pairs = self._across(connection)
             p_kw, q_kvar, _ = self.load_of(connection)
-            for phase in phases:
-                self._load_table.append((str(connection["id"]), 1 / len(phases), p_kw, q_kvar))
+            for pair in pairs:
+                self._load_table.append((str(connection["id"]), 1 / len(pairs), p_kw, q_kvar))
                 yield (
-                    f"new load.d{len(self._load_table)} phases=1 kv={self._volts / 1000!r} "
-                    f"bus1={self._terminal(str(connection['node']), phase + 'n')} "
+                    f"new load.d{len(self._load_table)} phases=1 "
+                    f"kv={self._nominal_across_v(pair) / 1000!r} "
+                    f"bus1={self._terminal(str(connection['node']), pair)} "
                     "kw=0.001 kvar=0 model=1 vminpu=0.1 vmaxpu=3 vlowpu=0.05"
                 )
 
@@ -201,8 +227,18 @@ class Circuit:
             for node in self.parent
             for phase in sorted(self._conductors[node] - {"n"})
         ]
-        self._phase_at = [at[self._terminal(node, phase)] for node, phase in self.voltage_names]
-        self._neutral_at = [at.get(f"{self._bus[node]}.4", -1) for node, _ in self.voltage_names]
+        self.voltage_names += sorted(
+            {
+                (str(each["node"]), pair)
+                for each in self.feeder["connections"]
+                for pair in self._across(each)
+                if "n" not in pair and str(each["node"]) != self.source
+            }
+        )
+        pairs = [(self._bus[node], (leg + "n")[:2]) for node, leg in self.voltage_names]
+        self._phase_at = [at[f"{bus}.{_NODE[pair[0]]}"] for bus, pair in pairs]
+        self._return_at = [at.get(f"{bus}.{_NODE[pair[1]]}", -1) for bus, pair in pairs]
+        self._nominal_v = np.array([self._nominal_across_v(pair) for _, pair in pairs])
         self.line_names, self._rated_at, ampacity_a = [], [], []
         leaving, first = {phase: [] for phase in self._phases}, 0
         for index, line in enumerate(self.feeder["lines"]):

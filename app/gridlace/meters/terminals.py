@@ -13,11 +13,10 @@ from gridlace.network.documents.wiring import conductors_at_nodes
 from gridlace.network.grid import Grid
 from gridlace.network.kernels import Floats, Ints, Phasors
 from gridlace.network.power_flow import transfer_row
+from gridlace.network.unbalanced import ports_of
 
 METERED_CONNECTIONS_MAX = 1_500
 METERED_PROBES_MAX = 8_000
-
-_HEADINGS = dict(zip("abc", np.exp(-2j * np.pi / 3 * np.arange(3)), strict=True))
 
 
 def dense_matrices(grid: Grid, probes: Ints) -> tuple[Ints, Floats, Phasors, Phasors]:
@@ -49,7 +48,7 @@ class MonitorMatrices(NamedTuple):
     """A terminal is one phase of a monitor."""
 
     no_load: Phasors
-    # Ports by terminals: the voltage that a port's current adds, and whether it flows through.
+    # Ports by terminals: the voltage that a port's current adds, and the share that flows through.
     transfer: Phasors
     downstream: Floats
     # Terminals by monitors.
@@ -88,14 +87,12 @@ class Terminals:
     def _by_phase(self, monitors: tuple[Meter, ...]) -> MonitorMatrices:
         feeder, topology = self._grid.feeder, self._topology
         index_of, present = topology.index_of, conductors_at_nodes(feeder, topology)
-        ports = sorted(
-            {(index_of[each.node], phase) for each in feeder.connections for phase in each.phases}
-        )
+        ports, source = ports_of(feeder, topology), feeder.source
         owners, terminals = [], []
         for number, monitor in enumerate(monitors):
             node = index_of[monitor.node]
             # On a lateral, a monitor's name for its phase need not be the feeder's.
-            phases = sorted(present[node] - {"n"}) if node else ["a", "b", "c"]
+            phases = sorted(present[node] - {"n"})
             for phase in [monitor.phase] if monitor.phase in phases else phases:
                 owners.append(number)
                 terminals.append((node, phase))
@@ -109,13 +106,14 @@ class Terminals:
         last = list(range(len(topology.nodes)))
         for node in range(len(last) - 1, 0, -1):
             last[topology.parent[node]] = max(last[topology.parent[node]], last[node])
+        weights = {leg: source.weights(leg) for leg in {leg for _, leg in ports}}
         downstream = [
-            own == phase and node <= at <= last[node]
-            for at, own in ports
+            weights[leg].get(phase, 0) * (node <= at <= last[node])
+            for at, leg in ports
             for node, phase in terminals
         ]
         return MonitorMatrices(
-            np.array([_HEADINGS[phase] for _, phase in terminals], np.complex128),
+            np.array([source.heading(phase) for _, phase in terminals], np.complex128),
             transfer / feeder.nominal_phase_voltage_v**2,
             np.array(downstream, float).reshape(transfer.shape),
             np.eye(len(monitors))[owners],

@@ -12,8 +12,9 @@ from gridlace.network.documents.topology import Topology
 from gridlace.network.documents.wiring import CONDUCTORS, conductors_at_nodes
 from gridlace.network.kernels import Phasors
 
+# A node, with a conductor or a leg.
 Terminal = tuple[int, str]
-# A sum of unknowns, each with its sign.
+# A sum of unknowns, each with its weight.
 Reading = list[tuple[int, float]]
 
 # Keeps the system solvable where paths without impedance lie in parallel.
@@ -45,6 +46,7 @@ class ConductorSystem:
     """
 
     def __init__(self, feeder: Feeder, topology: Topology) -> None:
+        self._source = feeder.source
         present = conductors_at_nodes(feeder, topology)
         terminals = [
             (node, conductor)
@@ -65,18 +67,28 @@ class ConductorSystem:
     def phase_to_neutral(self, node: int, phase: str) -> Reading:
         return self._between((node, phase), (node, "n"))
 
+    def across(self, node: int, leg: str) -> Reading:
+        """Between two phases it is scaled, so that every leg has one nominal voltage."""
+        if len(leg) == 1:
+            return self.phase_to_neutral(node, leg)
+        scale = self._source.weights(leg)[leg[0]]
+        return [(at, sign * scale) for at, sign in self._between((node, leg[0]), (node, leg[1]))]
+
     def line_current(self, position: int, conductor: str) -> Reading:
         return [(self._current[position, conductor], 1.0)]
 
     def responses(
         self, readings: Sequence[Reading], ports: Sequence[Terminal], drawn_a: Phasors
     ) -> Phasors:
-        """Each reading's volts or amperes, for each column of currents drawn at the ports."""
+        """Each reading's volts or amperes, for each column of currents drawn at the ports.
+
+        A port's current is its power over its voltage as `across` reads it.
+        """
         rows, columns, values = zip(*self._entries, strict=True)
         shape = (self._size, self._size)
         factors = splu(csc_array((np.array(values, np.complex128), (rows, columns)), shape=shape))
         read = self._matrix(readings)
-        taps = self._matrix([self.phase_to_neutral(*port) for port in ports]).T
+        taps = self._matrix([self.across(*port) for port in ports]).T
         responses = np.empty((len(readings), drawn_a.shape[1]), np.complex128)
         for first in range(0, drawn_a.shape[1], _COLUMNS_PER_SOLVE):
             chunk = slice(first, first + _COLUMNS_PER_SOLVE)

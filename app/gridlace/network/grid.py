@@ -8,13 +8,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gridlace.network.documents.feeder import Connection, Feeder
+from gridlace.network.documents.feeder import Connection, Feeder, Leg
 from gridlace.network.documents.fields import Load
 from gridlace.network.documents.state import Interval
 from gridlace.network.kernels import Floats, Ints, Phasors, kernel
 from gridlace.network.power_flow import Circuit
 
-Phase = Literal["a", "b", "c", "n"]
+Phase = Literal[Leg, "n"]
 
 _NO_LOAD = Load(p_kw=None, q_kvar=0, p_error_kw=0)
 

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from gridlace.network.conductors import Terminal
+from gridlace.network.documents.feeder import Source
 from gridlace.network.grid import Probe
 from gridlace.network.kernels import Phasors
 from gridlace.network.power_flow import NO_SWEEP, Sweep
@@ -15,6 +16,7 @@ _AGREEMENT = 1e-8
 
 
 def build_sweep(
+    source: Source,
     junctions: list[tuple[int, int]],
     ports: list[Terminal],
     probes: list[Probe],
@@ -23,7 +25,8 @@ def build_sweep(
 ) -> Sweep:
     """`junctions` are the runs' last nodes, parents first, each with the one above it.
 
-    Earths along the neutral let current leave the tree, and then there is no sweep.
+    Earths along the neutral let current leave the tree, and then there is no sweep. A leg between
+    two phases is swept as a conductor of its own.
     """
     above = dict(junctions)
     port_below: dict[int, dict[str, int]] = {node: {} for node in (0, *above)}
@@ -33,10 +36,14 @@ def build_sweep(
         port_below[parent] |= port_below[node]
     row_of = {(p.node, str(p.phase)): row for row, p in enumerate(probes) if p.kind == "voltage"}
 
-    def path(node: int, phase: str, port: int) -> complex:
-        return -complex(transfer[row_of[node, phase], port]) if node else 0j
+    weights = {leg: source.weights(leg).items() for leg in port_below[0]}
 
-    number = {(0, phase): 0 for phase in "abc"}
+    def path(node: int, leg: str, port: int) -> complex:
+        if not node:
+            return 0j
+        return -complex(sum(by * transfer[row_of[node, each], port] for each, by in weights[leg]))
+
+    number = {(0, leg): 0 for leg in weights}
     parents, pairs, impedances, sizes = [0], [], [], []
     for node, parent in junctions:
         for phase in port_below[node]:

@@ -1,14 +1,12 @@
 """Compiles an unbalanced feeder to the matrices between its ports and probes."""
 
-import cmath
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 import numpy as np
 
 from gridlace.network.conductors import ConductorSystem, Reading, Terminal, impedance_matrix_ohm
-from gridlace.network.documents.feeder import Feeder, Line
+from gridlace.network.documents.feeder import Feeder, Line, legs
 from gridlace.network.documents.topology import Topology, build_topology
 from gridlace.network.documents.wiring import CONDUCTORS, conductors_at_nodes
 from gridlace.network.folding import build_folds, series_runs, spans_of
@@ -17,8 +15,6 @@ from gridlace.network.kernels import Phasors
 from gridlace.network.power_flow import Circuit
 from gridlace.network.sweeps import build_sweep
 
-_TURN = cmath.rect(1, -2 * math.pi / 3)
-_HEADINGS = {"a": 1 + 0j, "b": _TURN, "c": _TURN.conjugate(), "n": 1 + 0j}
 # A response this small is the solver's rounding, and would charge a limit for a stranger's use.
 _NOISE_OHM_OR_A = 1e-9
 
@@ -27,11 +23,11 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
     topology = build_topology(feeder)
     connections = sorted_connections(feeder)
     taps = [
-        (index, (topology.index_of[connection.node], phase), 1 / len(connection.phases))
+        (index, (topology.index_of[connection.node], leg), 1 / len(legs(connection)))
         for index, connection in enumerate(connections)
-        for phase in sorted(connection.phases)
+        for leg in legs(connection)
     ]
-    ports = _ports(feeder, topology)
+    ports = ports_of(feeder, topology)
     port_index = {port: index for index, port in enumerate(ports)}
     impedance_ohm = np.zeros((len(topology.nodes), 4, 4), np.complex128)
     for node, positions in enumerate(topology.feeding_lines[1:], start=1):
@@ -49,9 +45,12 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         at = port_index[port]
         own_impedance[index] = max(own_impedance[index], share * abs(port_impedance[at, at]))
 
-    headings = np.array([_HEADINGS[probe.phase or "a"] for probe in probes])
+    source = feeder.source
+    heading_of = {leg: source.heading(leg) for leg in {*source.phases, *(leg for _, leg in ports)}}
+    heading_of["n"] = heading_of[min(source.phases)]
+    headings = np.array([heading_of[str(probe.phase)] for probe in probes])
     circuit = Circuit(
-        port_no_load=np.array([_HEADINGS[phase] for _, phase in ports], np.complex128),
+        port_no_load=np.array([heading_of[leg] for _, leg in ports], np.complex128),
         probe_no_load=headings * [probe.kind == "voltage" for probe in probes],
         tap_connection=np.array([index for index, _, _ in taps], np.int64),
         tap_port=np.array([port_index[port] for _, port, _ in taps], np.int64),
@@ -61,7 +60,7 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         line_impedance=np.empty(0, np.complex128),
         port_impedance=np.array([port_impedance.real, port_impedance.imag, abs(port_impedance)]),
         transfer=transfer,
-        sweep=build_sweep(junctions, ports, probes, transfer, port_impedance),
+        sweep=build_sweep(source, junctions, ports, probes, transfer, port_impedance),
     )
     path_ohm = impedance_ohm.real.diagonal(axis1=1, axis2=2).max(axis=1)
     for node in range(1, len(path_ohm)):
@@ -88,24 +87,37 @@ def runs_of(feeder: Feeder, topology: Topology) -> list[list[int]]:
 def all_voltages_pu(
     feeder: Feeder, port_current: Phasors, source_voltage_pu: float
 ) -> dict[tuple[str, str | None], float]:
-    """By node and phase, parents first, and the folded nodes too."""
+    """By node and leg, parents first, and the folded nodes too."""
     topology = build_topology(feeder)
     system, present = ConductorSystem(feeder, topology), conductors_at_nodes(feeder, topology)
-    places = [(node, phase) for node, own in enumerate(present) for phase in sorted(own - {"n"})]
-    readings = [system.phase_to_neutral(*place) for place in places]
+    ports = ports_of(feeder, topology)
+    places = list(_banded(range(len(present)), present, ports))
+    readings = [system.across(*place) for place in places]
+    at_rest = {
+        leg: feeder.source.heading(leg) * source_voltage_pu for leg in {p[1] for p in places}
+    }
     drawn = port_current[:, None] * 1000 / feeder.nominal_phase_voltage_v**2
-    changes = system.responses(readings, _ports(feeder, topology), drawn).ravel().tolist()
+    changes = system.responses(readings, ports, drawn).ravel().tolist()
     return {
-        (topology.nodes[node], phase): abs(_HEADINGS[phase] * source_voltage_pu + change)
-        for (node, phase), change in zip(places, changes, strict=True)
+        (topology.nodes[node], leg): abs(at_rest[leg] + change)
+        for (node, leg), change in zip(places, changes, strict=True)
     }
 
 
-def _ports(feeder: Feeder, topology: Topology) -> list[Terminal]:
+def ports_of(feeder: Feeder, topology: Topology) -> list[Terminal]:
+    """The nodes and legs at which power is drawn, in the circuit's order."""
     index_of = topology.index_of
-    return sorted(
-        {(index_of[each.node], phase) for each in feeder.connections for phase in each.phases}
-    )
+    return sorted({(index_of[each.node], leg) for each in feeder.connections for leg in legs(each)})
+
+
+def _banded(
+    nodes: Iterable[int], present: list[set[str]], ports: list[Terminal]
+) -> Iterator[Terminal]:
+    """Each phase to neutral, and the voltages between phases that a connection there uses."""
+    drawn = set(ports)
+    for node in nodes:
+        yield from ((node, phase) for phase in sorted(present[node] - {"n"}))
+        yield from ((node, leg) for leg in ("ab", "bc", "ca") if (node, leg) in drawn)
 
 
 def _matrices(
@@ -121,14 +133,13 @@ def _matrices(
     system = ConductorSystem(feeder, topology)
     voltages = [
         (
-            Probe("voltage", topology.nodes[node], node, cast(Phase, phase), 0.0),
-            system.phase_to_neutral(node, phase),
+            Probe("voltage", topology.nodes[node], node, cast(Phase, leg), 0.0),
+            system.across(node, leg),
         )
-        for node in (span[-1] for span in spans)
-        for phase in sorted(present[node] - {"n"})
+        for node, leg in _banded((span[-1] for span in spans), present, ports)
     ]
     currents = [each for run in runs for each in _currents(feeder, topology, system, run)]
-    port_readings = [system.phase_to_neutral(*port) for port in ports]
+    port_readings = [system.across(*port) for port in ports]
     readings = port_readings + [reading for _, reading in voltages + currents]
     folded = [span for span in spans if len(span) > 1]
     carried = [
@@ -188,8 +199,12 @@ def _is_link(line: Line, conductor: str) -> bool:
 def _heads(feeder: Feeder, ports: list[Terminal]) -> Iterator[tuple[Probe, Phasors]]:
     """Each phase of the source: through its lines, and with any connection on the source node."""
     source = feeder.source
-    for phase in "abc":
-        probe = Probe("transformer", source.node, 0, cast(Phase, phase), source.rating_kva / 3)
-        yield probe, np.array([own == phase and node > 0 for node, own in ports], np.complex128)
-        if (0, phase) in ports:
-            yield probe, np.array([own == phase for _, own in ports], np.complex128)
+    rating_kva = source.rating_kva / len(source.phases)
+    weights = [source.weights(leg) for _, leg in ports]
+    is_beyond = np.array([node > 0 for node, _ in ports], np.bool_)
+    for phase in sorted(source.phases):
+        probe = Probe("transformer", source.node, 0, cast(Phase, phase), rating_kva)
+        row = np.array([each.get(phase, 0) for each in weights], np.complex128)
+        yield probe, row * is_beyond
+        if row[~is_beyond].any():
+            yield probe, row

@@ -1,5 +1,7 @@
 """The feeder document."""
 
+import cmath
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool
@@ -30,6 +32,8 @@ Direction = Literal["import", "export"]
 Directions = Literal["both", "import", "export"]
 Wiring = Literal["wye", "delta"]
 PhaseName = Literal["a", "b", "c"]
+# A phase to neutral, or the first of two phases to the second.
+Leg = Literal["a", "b", "c", "ab", "bc", "ca"]
 DIRECTIONS: tuple[Direction, Direction] = ("import", "export")
 
 _PHASES = "^[abc]{1,3}$"
@@ -63,6 +67,21 @@ class Source(Document):
     def angle_by_phase_degree(self) -> dict[str, float]:
         angles = self.angles_degree or [_USUAL_ANGLES_DEGREE[phase] for phase in self.phases]
         return dict(zip(self.phases, angles, strict=True))
+
+    def no_load(self, leg: str) -> complex:
+        """The voltage across a leg with nothing drawn, in nominal phase voltages."""
+        angles = self.angle_by_phase_degree
+        first, *second = (cmath.rect(1, math.radians(angles[phase])) for phase in leg)
+        return first - sum(second)
+
+    def heading(self, leg: str) -> complex:
+        """The unit phasor of a leg's voltage with nothing drawn."""
+        return self.no_load(leg) / abs(self.no_load(leg))
+
+    def weights(self, leg: str) -> dict[str, float]:
+        """A leg's per-unit voltage as a sum of its phases', and their shares of its current."""
+        size = abs(self.no_load(leg)) if len(leg) > 1 else 1.0
+        return dict(zip(leg, (1 / size, -1 / size), strict=False))
 
 
 class Line(Document):

@@ -64,7 +64,7 @@ def _self_less_mutual(matrix: list[list[float]]) -> float:
 
 
 def _current_a(feeder: Feeder, power_kva: float) -> float:
-    phase_count = 1 if feeder.model == "single_phase" else 3
+    phase_count = 1 if feeder.model == "single_phase" else len(feeder.source.phases)
     return 1_000 * power_kva / phase_count / feeder.nominal_phase_voltage_v
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gridlace.network.documents.feeder import Connection, Direction, Feeder
+from gridlace.network.documents.feeder import Connection, Direction, Feeder, Leg
 from gridlace.network.documents.fields import Engine, Policy, Safety
 from gridlace.network.documents.forecast import ForecastBasis
 
@@ -24,8 +24,10 @@ class LimitedBy(BaseModel):
 
     kind: LimitKind
     element: str | None = Field(description="The node, line or connection.")
-    phase: Literal["a", "b", "c", "n"] | None = Field(
-        None, description="Unbalanced feeders only.", exclude_if=lambda phase: phase is None
+    phase: Literal[Leg, "n"] | None = Field(
+        None,
+        description="Unbalanced feeders only. Two phases name the voltage between them.",
+        exclude_if=lambda phase: phase is None,
     )
     feeder: str | None = Field(
         None,
@@ -121,7 +123,10 @@ class Comparison(BaseModel):
 class PhaseVoltage(BaseModel):
     """A voltage with no envelope used, and its extremes over every use."""
 
-    phase: Literal["a", "b", "c"] | None = Field(description="Null unless unbalanced.")
+    phase: Leg | None = Field(
+        description="Null unless unbalanced. Two phases name the voltage between them, "
+        "as a share of its size with no load."
+    )
     base_pu: float
     min_pu: float
     max_pu: float

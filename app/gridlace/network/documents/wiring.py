@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridlace.network.documents.faults import Fault, listed, pointer, quoted
-from gridlace.network.documents.feeder import Feeder, Line
+from gridlace.network.documents.feeder import Connection, Feeder, Line, Source, legs
 from gridlace.network.documents.fields import (
     UNBALANCED_CONNECTION_PHASES_MAX,
     UNBALANCED_LINES_BY_PHASES_MAX,
@@ -21,11 +21,13 @@ _MATRIX_FORM = ("conductors", *_MATRICES)
 _UNBALANCED_ONLY = 'is for feeders with "model": "unbalanced" only'
 # Published matrices are rounded, so symmetry and passivity hold only to this share of the largest.
 _MATRIX_ROUNDING = 1e-4
+# In nominal voltages. Real supplies have 1 (60 degrees apart) to 2 between two phases.
+_DELTA_VOLTAGE_MIN = 0.5
 
 
 def conductors_at_nodes(feeder: Feeder, topology: Topology) -> list[set[str]]:
     """The conductors that reach each node of an unbalanced feeder."""
-    return [set(CONDUCTORS)] + [
+    return [{*feeder.source.phases, "n"}] + [
         {conductor for line in lines for conductor in feeder.lines[line].conductors or "abc"}
         for lines in topology.feeding_lines[1:]
     ]
@@ -38,11 +40,11 @@ def field_faults(feeder: Feeder) -> Iterator[Fault]:
             detail = f"line {quoted(line.name)}: {field} {detail}"
             yield Fault(pointer("lines", position, field), detail)
     for position, connection in enumerate(feeder.connections):
-        phases = connection.phases
-        if len(set(phases)) < len(phases) or (len(phases) < 3 and not unbalanced):
-            detail = "names a phase twice" if unbalanced else _UNBALANCED_ONLY
-            detail = f"connection {quoted(connection.id)}: phases {detail}"
-            yield Fault(pointer("connections", position, "phases"), detail)
+        for field, detail in _connection_faults(connection, unbalanced):
+            detail = f"connection {quoted(connection.id)}: {field} {detail}"
+            yield Fault(pointer("connections", position, field), detail)
+    for field, detail in _source_faults(feeder.source, unbalanced):
+        yield Fault(pointer("source", field), f"source: {field} {detail}")
     if unbalanced:
         yield from _size_faults(feeder)
     elif feeder.earths:
@@ -68,6 +70,8 @@ def conductor_faults(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
             else:
                 continue
             detail = f"line {quoted(line.name)}: {detail} node {quoted(topology.nodes[upstream])}"
+            if dead and not line.conductors:
+                detail += "; r_ohm and x_ohm mean three phases, so give conductors and matrices"
             yield Fault(pointer("lines", position), detail)
     for position, connection in enumerate(feeder.connections):
         if dead := set(connection.phases) - present[topology.index_of[connection.node]]:
@@ -75,6 +79,12 @@ def conductor_faults(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
                 pointer("connections", position, "phases"),
                 f"connection {quoted(connection.id)}: phase {listed(sorted(dead))} "
                 f"does not reach node {quoted(connection.node)}",
+            )
+        elif connection.wiring == "delta" and (leg := _idle_leg(feeder.source, connection)):
+            yield Fault(
+                pointer("connections", position, "wiring"),
+                f"connection {quoted(connection.id)}: the source's angles_degree leave too "
+                f"little voltage between phases {leg[0]} and {leg[1]} for a delta",
             )
     for position, earth in enumerate(feeder.earths):
         earthed = topology.index_of.get(earth.node)
@@ -111,6 +121,35 @@ def _resonant_lines(feeder: Feeder, topology: Topology) -> Iterator[Fault]:
             if line.impedance_ohm.imag < 0:
                 detail = f"line {quoted(line.name)}: a parallel line's x_ohm cannot be negative"
                 yield Fault(pointer("lines", position, "x_ohm"), detail)
+
+
+def _phase_faults(phases: str, unbalanced: bool) -> Iterator[tuple[str, str]]:
+    if len(set(phases)) < len(phases) or (len(phases) < 3 and not unbalanced):
+        yield "phases", "names a phase twice" if unbalanced else _UNBALANCED_ONLY
+
+
+def _source_faults(source: Source, unbalanced: bool) -> Iterator[tuple[str, str]]:
+    yield from _phase_faults(source.phases, unbalanced)
+    if source.angles_degree is None:
+        return
+    if not unbalanced:
+        yield "angles_degree", _UNBALANCED_ONLY
+    elif len(source.angles_degree) != len(source.phases):
+        yield "angles_degree", f"must give one angle for each of phases {quoted(source.phases)}"
+
+
+def _connection_faults(connection: Connection, unbalanced: bool) -> Iterator[tuple[str, str]]:
+    yield from _phase_faults(connection.phases, unbalanced)
+    if connection.wiring == "delta" and not unbalanced:
+        yield "wiring", _UNBALANCED_ONLY
+    elif connection.wiring == "delta" and len(connection.phases) < 2:
+        yield "wiring", '"delta" lies between phases, so it needs two or three'
+
+
+def _idle_leg(source: Source, connection: Connection) -> str | None:
+    """A phase that the source lacks is a fault of the line that brings it."""
+    fed = (leg for leg in legs(connection) if set(leg) <= set(source.phases))
+    return next((leg for leg in fed if abs(source.no_load(leg)) < _DELTA_VOLTAGE_MIN), None)
 
 
 def _line_faults(line: Line, unbalanced: bool) -> Iterator[tuple[str, str]]:
@@ -151,7 +190,7 @@ def _matrix_faults(line: Line, conductors: str) -> Iterator[tuple[str, str]]:
 
 
 def _size_faults(feeder: Feeder) -> Iterator[Fault]:
-    phase_count = sum(len(connection.phases) for connection in feeder.connections)
+    phase_count = sum(len(legs(connection)) for connection in feeder.connections)
     size = len(feeder.lines) * phase_count
     for field, what, count, limit in (
         ("lines", "lines times connection phases", size, UNBALANCED_LINES_BY_PHASES_MAX),
