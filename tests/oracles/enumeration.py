@@ -10,7 +10,7 @@ from gridlace.engines.case import Case, build_terms
 from gridlace.engines.lace.rows import build_rows
 from gridlace.engines.limits import HIGH_VOLTAGE
 from gridlace.engines.model import LimitModel
-from gridlace.engines.safety.certificate import NoSafeAnswerError
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
 from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder, wired_feeder

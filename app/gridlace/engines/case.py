@@ -10,10 +10,11 @@ from gridlace.engines.limits import Limits, linear_slacks
 from gridlace.engines.safety.certificate import Assessor
 from gridlace.engines.safety.correction import Allocate, grow
 from gridlace.engines.safety.shrinking import Certified, whole_watts
+from gridlace.engines.safety.standard import Standard
 from gridlace.network.documents.feeder import DIRECTIONS
 from gridlace.network.documents.fields import POWER_MAX_KW
 from gridlace.network.documents.state import Interval
-from gridlace.network.grid import Box, Grid, base_box
+from gridlace.network.grid import Box, Roster, base_box
 from gridlace.network.kernels import Floats, Ints
 
 
@@ -32,7 +33,7 @@ class Answer(NamedTuple):
     limited_by: Ints
 
 
-def build_terms(grid: Grid) -> Terms:
+def build_terms(grid: Roster) -> Terms:
     connections = grid.connections
     firm_kw = [(each.import_firm_kw, each.export_firm_kw) for each in connections]
     bound_kw = [(each.import_max_kw, each.export_max_kw) for each in connections]
@@ -41,6 +42,16 @@ def build_terms(grid: Grid) -> Terms:
     table = np.nan_to_num(table, nan=POWER_MAX_KW).transpose(0, 2, 1).copy()
     table *= [[each.limits(way) for each in connections] for way in DIRECTIONS]
     return Terms(whole_watts(table[0]), whole_watts(table[1]), table[2])
+
+
+def fitted_firm(assessor: Standard, firm_kw: Floats) -> Certified:
+    """The firm limits; where they do not fit, the same share of each that a limit touches."""
+    unlimited = np.full(firm_kw.shape, -1)
+    worst = assessor.assess(firm_kw, only_if_held=True)
+    if worst is not None and assessor.holds(worst):
+        return Certified(firm_kw, worst, unlimited)
+    nothing = Certified(np.zeros_like(firm_kw), assessor.base, unlimited)
+    return grow(assessor, nothing, firm_kw, partial(assessor.rows.fill, weight=firm_kw))
 
 
 class Case:
@@ -60,14 +71,7 @@ class Case:
 
     @cached_property
     def firm(self) -> Certified:
-        """The firm limits; where they do not fit, the same share of each that a limit touches."""
-        assessor, firm_kw = self.assessor, self.terms.firm_kw
-        unlimited = np.full(firm_kw.shape, -1)
-        worst = assessor.assess(firm_kw, only_if_held=True)
-        if worst is not None and assessor.holds(worst):
-            return Certified(firm_kw, worst, unlimited)
-        nothing = Certified(np.zeros_like(firm_kw), assessor.base, unlimited)
-        return grow(assessor, nothing, firm_kw, partial(self.rows.fill, weight=firm_kw))
+        return fitted_firm(self.assessor, self.terms.firm_kw)
 
     def corrected(self, allocate: Allocate) -> Certified:
         return grow(self.assessor, self.firm, self.terms.bound_kw, allocate)

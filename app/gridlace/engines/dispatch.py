@@ -12,8 +12,9 @@ from gridlace.engines.lace.rows import build_rows
 from gridlace.engines.lease import within_lease
 from gridlace.engines.model import LimitModel
 from gridlace.engines.reporting import BY_LEASE, Reporter, Verdict
-from gridlace.engines.safety.certificate import UNSOLVED, NoSafeAnswerError, reason_for
+from gridlace.engines.safety.certificate import UNSOLVED
 from gridlace.engines.safety.shrinking import shrink, whole_watts
+from gridlace.engines.safety.standard import NoSafeAnswerError, reason_for
 from gridlace.engines.safety.worst_case import Worst
 from gridlace.engines.solvers.solver_process import SOLVERS, Request
 from gridlace.network.documents.feeder import Feeder

@@ -7,7 +7,7 @@ import numpy as np
 from gridlace.engines.case import Case, build_terms
 from gridlace.engines.lace.rows import build_rows
 from gridlace.engines.limits import HIGH_VOLTAGE
-from gridlace.engines.safety.certificate import NoSafeAnswerError
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.network.documents.faults import Fault, quoted
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Load

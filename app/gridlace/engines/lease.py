@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from gridlace.engines.safety.certificate import Assessor, NoSafeAnswerError
 from gridlace.engines.safety.correction import grow
 from gridlace.engines.safety.shrinking import Certified, whole_watts
+from gridlace.engines.safety.standard import NoSafeAnswerError, Standard
 from gridlace.network.kernels import Floats
 
 
 def within_lease(
-    assessor: Assessor, wanted_kw: Floats, held_kw: Floats, served_kw: Floats
+    assessor: Standard, wanted_kw: Floats, held_kw: Floats, served_kw: Floats
 ) -> Floats:
     """The wanted envelopes, each raise cut to the share that fits beside all that may be held.
 

@@ -55,16 +55,12 @@ class Folds(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Roster:
+    """A feeder's connections, in the engines' order."""
+
     feeder: Feeder
     # Sorted by id, so that not even rounding depends on the order of the input.
     connections: list[Connection]
-    circuit: Circuit
-    probes: list[Probe]
-    # The unit phasor of each probe's phase.
-    probe_heading: Phasors
-    path_resistance_ohm: Floats
-    folds: Folds | None = None
 
     @cached_property
     def participants(self) -> Ints:
@@ -101,6 +97,16 @@ class Grid:
         ]
 
 
+@dataclass(frozen=True)
+class Grid(Roster):
+    circuit: Circuit
+    probes: list[Probe]
+    # The unit phasor of each probe's phase.
+    probe_heading: Phasors
+    path_resistance_ohm: Floats
+    folds: Folds | None = None
+
+
 class Box(NamedTuple):
     """Every use between `low` and `high`: kW by connection, then the source voltage."""
 
@@ -126,7 +132,7 @@ def sorted_connections(feeder: Feeder) -> list[Connection]:
     return sorted(feeder.connections, key=lambda connection: connection.id)
 
 
-def base_box(grid: Grid, interval: Interval) -> Box:
+def base_box(grid: Roster, interval: Interval) -> Box:
     """The uses with no envelope: the forecast and its error. The state must fit the feeder."""
     source = grid.feeder.source
     source_pu, error_pu = interval.source_voltage_pu, interval.source_voltage_error_pu

@@ -21,7 +21,7 @@ _SPENDING_MIN = 1e-9
 
 
 @inner_kernel
-def _reprice(load: Floats, state: Floats, budget: float, steps: int) -> int:
+def reprice(load: Floats, state: Floats, budget: float, steps: int) -> int:
     """One step. Returns the steps since momentum last overshot, or 0 once the prices are right.
 
     `state` is, by row, what is spent on it and the same before momentum was added.
@@ -46,7 +46,7 @@ def _reprice(load: Floats, state: Floats, budget: float, steps: int) -> int:
 
 
 @inner_kernel
-def _buy(price: Floats, bound_kw: Floats, weight: Floats, bought_kw: Floats) -> None:
+def buy(price: Floats, bound_kw: Floats, weight: Floats, bought_kw: Floats) -> None:
     for envelope, most_kw in enumerate(bound_kw):
         affordable = weight[envelope] >= most_kw * price[envelope]
         bought_kw[envelope] = most_kw if affordable else weight[envelope] / price[envelope]
@@ -63,11 +63,11 @@ def on_tree(tree: Tree, headroom: Floats, bound_kw: Floats, weight: Floats) -> F
     for _ in range(_STEPS_MAX):
         for at, row in enumerate(rows):
             row_price[row] = state[0, at] / headroom[row]
-        _buy(tree_rows.prices(tree, row_price), bound_kw, weight, bought_kw[0])
+        buy(tree_rows.prices(tree, row_price), bound_kw, weight, bought_kw[0])
         charge = tree_rows.charges(tree, bought_kw).ravel()
         for at, row in enumerate(rows):
             load[at] = charge[row] / headroom[row]
-        steps = _reprice(load, state, budget, steps)
+        steps = reprice(load, state, budget, steps)
         if not steps:
             break
     result: Floats = bought_kw[0]
@@ -95,8 +95,8 @@ def on_matrix(matrix: Floats, headroom: Floats, bound_kw: Floats, weight: Floats
                 lines[at, envelope] = matrix[envelope, row] / headroom[row]
         columns, steps = lines.T.copy(), 0
         for _ in range(_STEPS_MAX):
-            _buy(matrix_rows.charges(lines, state[0]), bound_kw, weight, bought_kw)
-            steps = _reprice(matrix_rows.charges(columns, bought_kw), state, budget, steps)
+            buy(matrix_rows.charges(lines, state[0]), bound_kw, weight, bought_kw)
+            steps = reprice(matrix_rows.charges(columns, bought_kw), state, budget, steps)
             if not steps:
                 break
         spent[rows] = state[0]

@@ -22,25 +22,29 @@ class Tightest(NamedTuple):
     room_kw: Floats
 
 
-class Rows(Protocol):
+class Sharing(Protocol):
+    """What the correction needs of rows, a network's included."""
+
+    def charges(self, envelopes_kw: Floats) -> Floats:
+        """`A x`."""
+
+    def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
+        """Weighted max-min."""
+
+    def tightest(self, remaining: Floats) -> Tightest: ...
+
+
+class Rows(Sharing, Protocol):
     grid: Grid
     limits: Limits
     # Roughly what it takes in memory, with its feeder's document.
     size_bytes: int
 
-    def charges(self, envelopes_kw: Floats) -> Floats:
-        """`A x`."""
-
     def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
         """The paper's Algorithm 1."""
 
-    def fill(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
-        """Weighted max-min."""
-
     def priced(self, headroom: Floats, bound_kw: Floats, weight: Floats) -> Floats:
         """Near the largest weighted sum of logarithms. A full row must charge only zero bounds."""
-
-    def tightest(self, remaining: Floats) -> Tightest: ...
 
 
 def build_rows(feeder: Feeder) -> Rows:

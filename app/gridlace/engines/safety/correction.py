@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlace.engines.safety.certificate import Assessor, NoSafeAnswerError
 from gridlace.engines.safety.shrinking import (
     Certified,
     collapsing,
@@ -13,6 +12,7 @@ from gridlace.engines.safety.shrinking import (
     shrink,
     whole_watts,
 )
+from gridlace.engines.safety.standard import NoSafeAnswerError, Standard
 from gridlace.engines.safety.worst_case import Worst
 from gridlace.network.kernels import Flags, Floats, Ints, kernel
 
@@ -42,7 +42,7 @@ class _Proposal(NamedTuple):
     complete: bool
 
 
-def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Allocate) -> Certified:
+def grow(assessor: Standard, floor: Certified, bound_kw: Floats, allocate: Allocate) -> Certified:
     """Shares what room there is above certified envelopes, up to `bound_kw`."""
     held_by: Ints = np.full(bound_kw.shape, -1)
     for passes_made in range(_PASSES_MAX):
@@ -70,7 +70,7 @@ def grow(assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Alloc
 
 
 def _correct(
-    assessor: Assessor, floor: Certified, bound_kw: Floats, allocate: Allocate
+    assessor: Standard, floor: Certified, bound_kw: Floats, allocate: Allocate
 ) -> _Proposal:
     """Allocates, sets each row's headroom to its charge plus its true slack, and repeats."""
     room_kw = np.maximum(bound_kw - floor.envelopes_kw, 0)
@@ -156,7 +156,7 @@ def _adjust(
         last_charge[row], last_slack[row] = charge[row], slack[row]
 
 
-def _solvable(assessor: Assessor, floor: Certified, extra_kw: Floats) -> tuple[Floats, Worst]:
+def _solvable(assessor: Standard, floor: Certified, extra_kw: Floats) -> tuple[Floats, Worst]:
     """The allocation if its uses have solutions, else a part of it that does and passes a limit."""
     worst = assessor.estimate(floor.envelopes_kw + extra_kw)
     if worst is not None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlace.engines.safety.certificate import Assessor, NoSafeAnswerError
+from gridlace.engines.safety.standard import NoSafeAnswerError, Standard
 from gridlace.engines.safety.worst_case import Worst
 from gridlace.network.kernels import Flags, Floats, Ints
 
@@ -39,7 +39,7 @@ def snapped_to_bounds(solved_kw: Floats, bound_kw: Floats) -> Floats:
     return np.where(solved_kw > bound_kw - 5e-4, bound_kw, np.maximum(solved_kw, 0))
 
 
-def safe_shares(assessor: Assessor, floor: Worst, worst: Worst) -> Floats:
+def safe_shares(assessor: Standard, floor: Worst, worst: Worst) -> Floats:
     """For each limit, the share of the way from `floor` to `worst` that keeps it, if linear."""
     shares = np.ones_like(worst.values)
     passed = np.flatnonzero(assessor.excess(worst) > 1)
@@ -48,7 +48,7 @@ def safe_shares(assessor: Assessor, floor: Worst, worst: Worst) -> Floats:
     return shares
 
 
-def shrink(assessor: Assessor, floor: Certified, proposed_kw: Floats) -> Certified:
+def shrink(assessor: Standard, floor: Certified, proposed_kw: Floats) -> Certified:
     """The most of a proposal that is certified, and never less than `floor`.
 
     `limited_by` names the limit that cut each envelope, unless all cuts are trims.
@@ -79,7 +79,7 @@ def shrink(assessor: Assessor, floor: Certified, proposed_kw: Floats) -> Certifi
     raise NoSafeAnswerError("its answer could not be made safe")
 
 
-def collapsing(assessor: Assessor, floor_kw: Floats, extra_kw: Floats) -> Flags:
+def collapsing(assessor: Standard, floor_kw: Floats, extra_kw: Floats) -> Flags:
     """Where some use has no solution: the envelopes of the one direction at fault, or else all."""
     for at_fault in np.array([[[False], [True]], [[True], [False]]]):
         if (
@@ -91,7 +91,7 @@ def collapsing(assessor: Assessor, floor_kw: Floats, extra_kw: Floats) -> Flags:
 
 
 def _kept_shares(
-    assessor: Assessor,
+    assessor: Standard,
     floor: Certified,
     envelopes_kw: Floats,
     worst: Worst,
@@ -112,7 +112,7 @@ def _kept_shares(
     return kept
 
 
-def _regain(assessor: Assessor, safe: Certified, unsafe_kw: Floats) -> Certified:
+def _regain(assessor: Standard, safe: Certified, unsafe_kw: Floats) -> Certified:
     """Bisects between safe envelopes and the unsafe ones that they were cut from."""
     for _ in range(_BISECTIONS):
         if _is_trim(safe.envelopes_kw, unsafe_kw, _REGAIN_SHARE):

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401  (registers the solver)
 
-from gridlace.engines.safety.certificate import NoSafeAnswerError
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.network.kernels import Floats
 from gridlace.network.power_flow import Circuit, new_flow, port_powers, probe_phasors, solve
 

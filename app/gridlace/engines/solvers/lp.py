@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from gridlace.engines.case import Answer, Case, Terms
 from gridlace.engines.lace.rows import MatrixRows, Rows, TreeRows
 from gridlace.engines.lace.tree_rows import FULL_KW
-from gridlace.engines.safety.certificate import NoSafeAnswerError
 from gridlace.engines.safety.shrinking import snapped_to_bounds
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.engines.solvers.max_min import max_min
 from gridlace.network.documents.fields import Calculation
 from gridlace.network.kernels import Floats

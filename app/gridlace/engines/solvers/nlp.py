@@ -7,8 +7,8 @@ from gridlace.engines.case import Answer, Case
 from gridlace.engines.lace.rows import Rows
 from gridlace.engines.lace.tree_rows import FULL_KW
 from gridlace.engines.limits import readings_at
-from gridlace.engines.safety.certificate import NoSafeAnswerError
 from gridlace.engines.safety.shrinking import Certified, shrink, snapped_to_bounds, whole_watts
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.engines.safety.tree_bounds import corner
 from gridlace.engines.safety.worst_case import Worst
 from gridlace.engines.solvers.branch_flow import BranchFlowModel, Corner

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 from gridlace.engines.case import Answer, Case, Terms, build_terms
 from gridlace.engines.lace.rows import Rows, build_rows
-from gridlace.engines.safety.certificate import reason_for
+from gridlace.engines.safety.standard import reason_for
 from gridlace.engines.solvers.solver_process import Request
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Calculation, Engine

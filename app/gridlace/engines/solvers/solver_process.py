@@ -13,7 +13,7 @@ from multiprocessing import Pipe
 from typing import NamedTuple
 
 from gridlace.engines.case import Answer
-from gridlace.engines.safety.certificate import NoSafeAnswerError
+from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.network.documents.fields import Calculation
 from gridlace.network.documents.state import Interval
 from gridlace.network.kernels import Floats
