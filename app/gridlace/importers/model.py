@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridlace.importers.reference import Link, Reference
-from gridlace.network.documents.feeder import Model
+from gridlace.importers.windings import Windings
+from gridlace.network.documents.feeder import Model, Wiring
 from gridlace.network.kernels import Floats, Phasors
 
 SNAPSHOT_S = 900
@@ -29,6 +31,8 @@ class Branch:
     # Positive sequence, both ends together.
     charging_s: complex = 0j
     neutral_ampacity_a: float | None = None
+    # The same between its phases, where the format has that.
+    charging_matrix_s: Phasors | None = None
 
     @property
     def link(self) -> Link:
@@ -43,10 +47,30 @@ class Branch:
     def phases(self) -> str:
         return self.conductors.replace("n", "")
 
+    @property
+    def charging_by_phase_s(self) -> Phasors:
+        """Between its phases, both ends together."""
+        if self.charging_matrix_s is not None:
+            return self.charging_matrix_s
+        return self.charging_s * np.eye(len(self.phases), dtype=np.complex128)
+
+    def only(self, conductors: str) -> "Branch":
+        """Without the others."""
+        rows = [self.phases.index(each) for each in conductors if each != "n"]
+        return replace(
+            self,
+            conductors=conductors,
+            impedance_ohm=self.on(conductors),
+            charging_matrix_s=self.charging_by_phase_s[np.ix_(rows, rows)],
+        )
+
 
 @dataclass(frozen=True)
 class Transformer:
-    """Three phases, two windings. Impedances are seen from the low-voltage side."""
+    """A transformer, bank or regulator between two buses. Impedances are seen from the low side.
+
+    Its sequence values are only a summary where `by_phase` is given.
+    """
 
     name: str
     high_bus: str
@@ -69,10 +93,46 @@ class Transformer:
     star_on_neutral: bool = False
     # How far the low voltage lags the high.
     shift_degree: float = 0.0
+    by_phase: Windings | None = None
 
     @property
     def link(self) -> Link:
         return self.name, self.high_bus, self.low_bus
+
+    @cached_property
+    def windings(self) -> Windings:
+        """Phase by phase, whichever way it was given."""
+        if self.by_phase is not None:
+            return self.by_phase
+        through_ohm, to_star_ohm = self.zero_through_ohm, self.zero_to_star_ohm
+        shift = math.radians(self.shift_degree)
+        # A winding that is turned round passes the zero sequence on reversed.
+        zero = 0 if through_ohm is None else -1 if math.cos(3 * shift) < -0.5 else 1
+        steps = np.subtract.outer(np.arange(3), np.arange(3)) * 2 * math.pi / 3
+        turns = (2 * np.cos(steps + shift) + zero) / 3 / self.ratio
+        zero_ohm = next(e for e in (through_ohm, to_star_ohm, self.impedance_ohm) if e is not None)
+        star_s = 1 / to_star_ohm if to_star_ohm and through_ohm is not None else 0j
+        high_s, low_s = self.no_load_s
+        return Windings(
+            PHASES,
+            PHASES,
+            np.where(abs(turns * self.ratio) > 1e-12, turns, 0.0),
+            from_sequences(self.impedance_ohm, zero_ohm),
+            from_sequences(high_s / self.ratio**2, 0j),
+            from_sequences(low_s, star_s),
+            is_earthed=(through_ohm, to_star_ohm) != (None, None),
+        )
+
+
+@dataclass(frozen=True)
+class Shunt:
+    """A capacitor or a reactor, as it is switched."""
+
+    name: str
+    bus: str
+    # Between its phases; `windings.by_leg` gives it as a document does.
+    admittance_s: Phasors
+    phases: str = PHASES
 
 
 @dataclass(frozen=True)
@@ -110,6 +170,7 @@ class Device:
     terms: Mapping[str, Any] = field(default_factory=dict)
     # If not, it is a part of the grid, or of another connection, and never gets an envelope.
     is_customer: bool = True
+    wiring: Wiring = "wye"
 
 
 @dataclass(eq=False)
@@ -143,6 +204,7 @@ class Network:
     branches: list[Branch] = field(default_factory=list)
     transformers: list[Transformer] = field(default_factory=list)
     devices: list[Device] = field(default_factory=list)
+    shunts: list[Shunt] = field(default_factory=list)
     # From a bus's neutral to earth.
     earths: dict[str, complex] = field(default_factory=dict)
     # By bus, the capacitance of lines that are open at their far end.

@@ -17,9 +17,9 @@ from gridlace.network.kernels import Floats
 def metered(devices: list[Device], report: Report) -> list[Device]:
     """One device for each connection: generators and batteries are netted with a load beside."""
     meters: dict[str, Device] = {}
-    first_at: dict[tuple[str, frozenset[str]], str] = {}
+    first_at: dict[tuple[str, frozenset[str], str], str] = {}
     for device in sorted(devices, key=lambda each: each.behind_meter):
-        place = device.bus, frozenset(device.phases)
+        place = device.bus, frozenset(device.phases), device.wiring
         if device.behind_meter and place in first_at:
             host = meters[first_at[place]]
             power_kva = host.power_kva + device.power_kva
@@ -50,7 +50,8 @@ def connection_document(meter: Device, options: ImportOptions) -> dict[str, Any]
         "participating", options.participants is None
     )
     terms = options.connection_terms if takes_part else {"participating": False}
-    return {"id": meter.name, "node": meter.bus, **phases, **terms, **meter.terms}
+    wiring = {} if meter.wiring == "wye" else {"wiring": meter.wiring}
+    return {"id": meter.name, "node": meter.bus, **phases, **wiring, **terms, **meter.terms}
 
 
 def steps_per_interval(step_s: int, step_count: int, interval_s: int | None) -> int:

@@ -32,6 +32,14 @@ def convert(network: Network, options: ImportOptions, report: Report, track: Tra
         raise RefusedError(refused.summary)
     for zone in chosen:
         _account_for_charging(network, zone, report)
+    for zone in zones:
+        for shunt in zone.shunts:
+            volts = np.array([zone.headings[each] for each in shunt.phases]) * zone.rated_voltage_v
+            power_kva = complex(volts @ (shunt.admittance_s @ volts).conj()) / 1000
+            network.add_fixed_load(shunt.name, shunt.bus, power_kva, shunt.phases)
+            zone.devices.append(network.devices[-1])
+            remark = "capacitors and shunt reactors are approximated as fixed loads"
+            report.add("warning", remark, shunt.name)
     upstream, judge = Upstream(network, zones), None
     if network.reference:
         total_kva = sum((zone.power_kva for zone in zones), np.zeros(network.interval_count))

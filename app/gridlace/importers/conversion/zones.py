@@ -2,12 +2,13 @@
 
 from collections import defaultdict, deque
 from collections.abc import Container
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridlace.importers.model import PHASES, Branch, Device, Network, Obstacle, Supply, Transformer
+from gridlace.importers.model import Branch, Device, Network, Obstacle, Shunt, Supply, Transformer
 from gridlace.importers.report import RefusedError, Report, cannot_represent
+from gridlace.importers.windings import usual_headings
 from gridlace.network.kernels import Phasors
 
 # 1 kV between lines.
@@ -20,10 +21,13 @@ class Zone:
 
     rated_voltage_v: float
     buses: list[str] = field(default_factory=list)
+    # Its first inlet's phases, each with its unit phasor at no load. The source's first is real.
+    headings: dict[str, complex] = field(default_factory=dict)
     supplies: list[Supply] = field(default_factory=list)
     transformers: list[Transformer] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     devices: list[Device] = field(default_factory=list)
+    shunts: list[Shunt] = field(default_factory=list)
     feeds_others: bool = False
     # The zones whose transformers feed it.
     parents: list["Zone"] = field(default_factory=list, repr=False)
@@ -39,6 +43,15 @@ class Zone:
     @property
     def is_low_voltage(self) -> bool:
         return self.rated_voltage_v <= LOW_VOLTAGE_MAX_V
+
+    @property
+    def phases(self) -> str:
+        return "".join(self.headings)
+
+    @property
+    def is_earthed(self) -> bool:
+        """Whether current can return from a phase to the supply."""
+        return bool(self.supplies) or any(each.windings.is_earthed for each in self.transformers)
 
     @property
     def inlets(self) -> list[Supply | Transformer]:
@@ -63,11 +76,14 @@ def live_zones(network: Network, report: Report) -> list[Zone]:
     for branch in network.branches:
         at_bus[branch.from_bus].append(branch)
         at_bus[branch.to_bus].append(branch)
-    zone_of = _zones_by_bus(network, at_bus)
-    live = _live_conductors(zone_of, at_bus)
-    unfed = [each for each in network.transformers if each.high_bus not in zone_of]
+    live = _live_conductors(network, at_bus)
+    zone_of = _zones_by_bus(network, at_bus, live)
+    unfed = [each for each in network.transformers if not _is_fed(each, live)]
     for each in unfed:
-        if each.low_bus in zone_of and _leads_somewhere(network, each, at_bus):
+        if any((each.high_bus, phase) in live for phase in each.windings.high_phases):
+            cause = "a transformer with a phase that no source reaches"
+            network.add_obstacle(cause, each.name, [each.high_bus, each.low_bus])
+        elif each.low_bus in zone_of and _leads_somewhere(network, each, at_bus):
             cause = "a transformer that is fed from its low-voltage side"
             network.add_obstacle(cause, each.name, [each.low_bus, each.high_bus])
     behind = behind_obstacles(network, zone_of)
@@ -78,6 +94,11 @@ def live_zones(network: Network, report: Report) -> list[Zone]:
         [b for b in network.branches if b.from_bus not in behind], zone_of, live, report
     )
     _place_devices([d for d in network.devices if d.bus not in behind], zone_of, live, report)
+    for shunt in network.shunts:
+        if all((shunt.bus, phase) in live for phase in shunt.phases):
+            zone_of[shunt.bus].shunts.append(shunt)
+        elif shunt.bus not in behind:
+            report.add("warning", "left out, as no source reaches all their phases", shunt.name)
     return list(dict.fromkeys(zone_of.values()))
 
 
@@ -104,8 +125,9 @@ def feeder_zones(zones: list[Zone], report: Report) -> list[Zone]:
     chosen = [zone for zone in ends if zone.is_low_voltage] or ends
     if not chosen:
         raise RefusedError("the transformers feed each other in a loop; a feeder must be radial")
+    feeders = set(chosen)
     for zone in zones:
-        if zone in chosen:
+        if zone in feeders:
             continue
         if names := [each.name for each in zone.devices if each.is_customer]:
             remark = "envelopes above the transformers, where power only moves the source voltage"
@@ -120,10 +142,12 @@ def feeder_zones(zones: list[Zone], report: Report) -> list[Zone]:
     return chosen
 
 
-def _zones_by_bus(network: Network, at_bus: dict[str, list[Branch]]) -> dict[str, Zone]:
+def _zones_by_bus(
+    network: Network, at_bus: dict[str, list[Branch]], live: set[tuple[str, str]]
+) -> dict[str, Zone]:
     below: dict[str, list[Transformer]] = defaultdict(list)
     for transformer in network.transformers:
-        below[transformer.high_bus].append(transformer)
+        below[transformer.high_bus] += [transformer] * _is_fed(transformer, live)
     zone_of: dict[str, Zone] = {}
     inlets: deque[Supply | Transformer] = deque(network.supplies)
     while inlets:
@@ -137,9 +161,15 @@ def _zones_by_bus(network: Network, at_bus: dict[str, list[Branch]]) -> dict[str
             inlets += onward
         if isinstance(inlet, Supply):
             zone_of[bus].supplies.append(inlet)
+            phases, volts = inlet.phases, usual_headings(inlet.phases)
         else:
+            parent, windings = zone_of[inlet.high_bus], inlet.windings
             zone_of[bus].transformers.append(inlet)
-            zone_of[bus].parents.append(zone_of[inlet.high_bus])
+            zone_of[bus].parents.append(parent)
+            high_v = [parent.headings.get(phase, 0) for phase in windings.high_phases]
+            phases, volts = windings.low_phases, np.dot(windings.turns, high_v)
+        for phase, angle in sorted(zip(phases, np.angle(volts), strict=True)):
+            zone_of[bus].headings.setdefault(phase, complex(np.exp(1j * angle)))
     return zone_of
 
 
@@ -163,20 +193,24 @@ def _leads_somewhere(
     return not beyond.isdisjoint([*others, *(device.bus for device in network.devices)])
 
 
-def _live_conductors(
-    zone_of: dict[str, Zone], at_bus: dict[str, list[Branch]]
-) -> set[tuple[str, str]]:
-    pending: list[tuple[str, str]] = []
-    for zone in set(zone_of.values()):
-        pending += [(each.low_bus, phase) for each in zone.transformers for phase in PHASES]
-        pending += [(each.bus, phase) for each in zone.supplies for phase in each.phases]
+def _is_fed(transformer: Transformer, live: set[tuple[str, str]]) -> bool:
+    return all((transformer.high_bus, each) in live for each in transformer.windings.high_phases)
+
+
+def _live_conductors(network: Network, at_bus: dict[str, list[Branch]]) -> set[tuple[str, str]]:
+    below: dict[str, list[Transformer]] = defaultdict(list)
+    for transformer in network.transformers:
+        below[transformer.high_bus].append(transformer)
+    pending = [(each.bus, phase) for each in network.supplies for phase in each.phases]
     live = set(pending)
     for bus, phase in pending:
-        for branch in at_bus[bus]:
-            ends = {(branch.from_bus, phase), (branch.to_bus, phase)}
-            if phase in branch.conductors and (fresh := ends - live):
-                live |= fresh
-                pending += fresh
+        lines = (each for each in at_bus[bus] if phase in each.conductors)
+        reached = {(end, phase) for each in lines for end in (each.from_bus, each.to_bus)}
+        for each in below[bus]:
+            if _is_fed(each, live):
+                reached |= {(each.low_bus, low) for low in each.windings.low_phases}
+        pending += reached - live
+        live |= reached
     return live
 
 
@@ -192,8 +226,7 @@ def _place_branches(
         elif dead:
             report.add("left out", "conductors that no source reaches, in", branch.name)
             kept = "".join(each for each in branch.conductors if each not in dead)
-            trimmed = replace(branch, conductors=kept, impedance_ohm=branch.on(kept))
-            zone_of[branch.from_bus].branches.append(trimmed)
+            zone_of[branch.from_bus].branches.append(branch.only(kept))
         else:
             zone_of[branch.from_bus].branches.append(branch)
 

@@ -82,7 +82,8 @@ def _read_circuit(
     wiring.label_nodes(circuit, network, report)
 
     gauges = lines.add_lines(circuit, network, ratings, report)
-    gauges += transformers.add_transformers(circuit, network, report)
+    gauges = transformers.add_transformers(circuit, network, gauges, report)
+    lines.add_shunts(circuit, network)
     gauges += _protection_gauges(ratings, gauges, report)
     placed = devices.places(circuit, network, report)
     supplying = sources.sources(circuit, network)

@@ -1,4 +1,4 @@
-"""Lets switches and regulators take their positions, then holds everything as it stands."""
+"""Lets switches, regulators and capacitors take their positions, then holds them there."""
 
 from contextlib import suppress
 
@@ -8,6 +8,11 @@ from gridlace.importers.opendss.elements import Circuit, Element
 from gridlace.importers.opendss.script.catalogue import CONTROLS
 from gridlace.importers.report import Report
 
+_ONLY_THERE = (
+    "envelopes are safe only while the real one stands there, unless the state's "
+    "source_voltage_pu or its error covers the move"
+)
+
 
 def settle(circuit: Circuit, control_mode: str, report: Report) -> None:
     """All are left disabled: choosing a mode would put a switch back to its normal state."""
@@ -16,7 +21,7 @@ def settle(circuit: Circuit, control_mode: str, report: Report) -> None:
         report.add("warning", "controls are switched off", control.full_name)
     for control in circuit.elements(*CONTROLS, "fuse", "relay", "recloser"):
         control.disable()
-    acting = circuit.elements("swtcontrol", "regcontrol")
+    acting = circuit.elements("swtcontrol", "regcontrol", "capcontrol")
     if acting and not control_mode.startswith("o"):
         # A regulator that hunts stays at its last tap, which the warning gives.
         with suppress(DSSException):
@@ -24,15 +29,21 @@ def settle(circuit: Circuit, control_mode: str, report: Report) -> None:
     for control in acting:
         if control.kind == "regcontrol":
             report.add("warning", _held_tap(circuit, control), control.full_name)
+        elif control.kind == "capcontrol":
+            report.add("warning", _held_steps(circuit, control), control.full_name)
         control.disable()
     engine.Text.Command("set controlmode=off")
-    engine.Solution.BuildYMatrix(2, True)
+    circuit.rebuild()
 
 
 def _held_tap(circuit: Circuit, regulator: Element) -> str:
     circuit.engine.RegControls.Name(regulator.name)
     tap = circuit.engine.RegControls.TapNumber()
-    return (
-        f"a regulator is held at its solved tap, {tap:+d}; where the real one stands elsewhere, "
-        "the state's source_voltage_pu must say so"
-    )
+    return f"a regulator is held at its solved tap, {tap:+d}; {_ONLY_THERE}"
+
+
+def _held_steps(circuit: Circuit, control: Element) -> str:
+    capacitor = Element(circuit, "capacitor", control.text("capacitor"))
+    circuit.engine.Capacitors.Name(capacitor.name)
+    is_on = any(circuit.engine.Capacitors.States()) and capacitor.closed_conductors()
+    return f"a switched capacitor is held {'on' if is_on else 'off'}, as solved; {_ONLY_THERE}"

@@ -10,8 +10,7 @@ import numpy as np
 
 from gridlace.importers.model import Device, Network
 from gridlace.importers.opendss.devices import KINDS, Placed
-from gridlace.importers.opendss.elements import Circuit, Element, conductor_at, is_phase, phasors
-from gridlace.importers.opendss.lines import shunts
+from gridlace.importers.opendss.elements import Circuit, Element, phasors
 from gridlace.importers.opendss.replay import Step
 from gridlace.importers.opendss.sources import Source
 from gridlace.importers.options import ImportOptions
@@ -46,28 +45,22 @@ def run(
     held = [(each, element) for each, element in held if element.active.Enabled()]
     obstructing = [element for _, element in held if element.kind in KINDS]
     hours = _set_clock(engine, network, drawing + feeds + obstructing, settings, options, report)
-    banks = shunts(circuit)
-    bank_kva, held_kva, supply_v, steps = [], [], [], []
+    held_kva, supply_v, steps = [], [], []
     for hour in track(hours, "Running the day"):
         engine.Solution.DblHour(hour)
         with _solved(engine, feeds) as factor:
             voltages_v = phasors(engine.Circuit.AllBusVolts()) / factor
             steps.append(Step(hour, voltages_v, factor**-2, [each.power_kva() for each in drawing]))
             held_kva.append([element.power_by_bus_kva() for _, element in held])
-            bank_kva.append([each.power_kva() / factor**2 for each in banks])
             supply_v.append([_inner_voltage_v(source) / factor for source in sources])
         engine.Solution.Cleanup()
-    for (element, bus, phases, rated_v), series in zip(
+    for (element, bus, phases, rated_v, wiring), series in zip(
         places, np.transpose([step.power_kva for step in steps]), strict=True
     ):
         is_load = element.kind == "load"
         name = element.name if is_load else element.full_name
-        network.devices.append(Device(name, bus, series, phases, not is_load, rated_v))
-    for bank, mean_kva in zip(banks, np.mean(bank_kva, axis=0), strict=True):
-        phases = "".join({conductor_at(node): None for node in bank.nodes[0] if is_phase(node)})
-        network.add_fixed_load(bank.full_name, bank.buses[0], complex(mean_kva), phases)
-        remark = "capacitors and shunt reactors are approximated as fixed loads"
-        report.add("warning", remark, bank.full_name)
+        device = Device(name, bus, series, phases, not is_load, rated_v, wiring=wiring)
+        network.devices.append(device)
     for source, series in zip(sources, np.transpose(supply_v), strict=True):
         network.supplies.append(replace(source.supply, voltage_v=series))
     for at, (obstacle, _) in enumerate(held):

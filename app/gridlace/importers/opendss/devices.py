@@ -5,6 +5,7 @@ from typing import NamedTuple
 from gridlace.importers.model import Network
 from gridlace.importers.opendss.elements import EARTH, Circuit, Element, conductor_at, is_phase
 from gridlace.importers.report import Report
+from gridlace.network.documents.feeder import Wiring
 
 KINDS = ("load", "generator", "pvsystem", "storage")
 _CONSTANT_POWER_MODEL = 1
@@ -15,7 +16,9 @@ class Placed(NamedTuple):
     element: Element
     bus: str
     phases: str
-    rated_voltage_v: float
+    # To neutral. None between two phases, where that depends on their angle.
+    rated_voltage_v: float | None
+    wiring: Wiring = "wye"
 
 
 def hold_power_constant(circuit: Circuit, network: Network, report: Report) -> None:
@@ -35,7 +38,7 @@ def hold_power_constant(circuit: Circuit, network: Network, report: Report) -> N
 
 
 def places(circuit: Circuit, network: Network, report: Report) -> list[Placed]:
-    """Where each device is wired. Ours are all from phase to neutral."""
+    """Where each device is wired."""
     with_neutral = neutral_buses(network)
     found = []
     for kind in KINDS:
@@ -49,8 +52,12 @@ def places(circuit: Circuit, network: Network, report: Report) -> list[Placed]:
                 network.add_obstacle(
                     "devices that are not on nodes 1, 2 or 3", element.full_name, [bus]
                 )
-            elif count < 3 and (star is None or is_phase(star) or (is_delta and count == 2)):
-                network.add_obstacle("delta loads, between two phases", element.full_name, [bus])
+            elif count == 1 and star and is_phase(star) and star not in live:
+                phases = "".join(sorted(map(conductor_at, nodes)))
+                found.append(Placed(element, bus, phases, None, "delta"))
+            elif (is_delta and count == 2) or (star and is_phase(star)):
+                cause = "open-delta devices, or a star point on a phase"
+                network.add_obstacle(cause, element.full_name, [bus])
             elif count < 3 and star != EARTH and bus not in with_neutral:
                 network.add_obstacle(
                     "devices on a neutral that no line reaches", element.full_name, [bus]
@@ -58,18 +65,16 @@ def places(circuit: Circuit, network: Network, report: Report) -> list[Placed]:
                 # No current can return, so constant power would leave the circuit no solution.
                 element.disable()
             else:
-                if is_delta and count == 3:
-                    remark = (
-                        "with conn=delta, three-phase loads are approximated as balanced wye loads"
-                    )
-                    report.add("warning", remark, element.full_name)
-                elif (star == EARTH) == (bus in with_neutral) and network.earths.get(bus) != 0:
+                is_delta = is_delta and count == 3
+                is_astray = (star == EARTH) == (bus in with_neutral)
+                if is_astray and not is_delta and network.earths.get(bus) != 0:
                     remark = (
                         "approximated as wired to the bus's neutral, or to earth if it has none"
                     )
                     report.add("warning", remark, element.full_name)
                 rated_v = element.number("kv") * 1000 / (3**0.5 if count > 1 else 1)
-                found.append(Placed(element, bus, "".join(map(conductor_at, live)), rated_v))
+                phases = "".join(map(conductor_at, live))
+                found.append(Placed(element, bus, phases, rated_v, "delta" if is_delta else "wye"))
     return found
 
 

@@ -47,7 +47,7 @@ class Element:
     def buses(self) -> list[str]:
         return [bus.partition(".")[0].lower() for bus in self.active.BusNames()]
 
-    @property
+    @cached_property
     def phase_count(self) -> int:
         return int(self.active.NumPhases())
 
@@ -81,6 +81,12 @@ class Element:
         """Between all its conductors' ends, with units, geometry and frequency worked in."""
         entries = phasors(self.active.YPrim())
         return entries.reshape(round(len(entries) ** 0.5), -1)
+
+    def series_admittances_s(self) -> Phasors:
+        """Those of a line without its capacitance."""
+        size = len(self.nodes[0])
+        across_s = self.admittances_s()[:size, size:]
+        return np.block([[-across_s, across_s], [across_s, -across_s]])
 
     def power_kva(self) -> complex:
         """What it draws in the last solution."""
@@ -129,6 +135,12 @@ class Circuit:
         self.engine = engine
         # The number that a node counts as, where that is not its own.
         self.labels: dict[Node, int] = {}
+        # By a transformer's name, the bus at which power first reaches it.
+        self.fed_buses: dict[str, str] = {}
+
+    def rebuild(self) -> None:
+        """Brings the admittances up to date with the edits."""
+        self.engine.Solution.BuildYMatrix(2, True)
 
     def elements(self, *kinds: str) -> list[Element]:
         """Those in service."""

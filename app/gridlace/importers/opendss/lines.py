@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gridlace.importers.model import Branch, Network, to_sequences
+from gridlace.importers.model import Branch, Network, Shunt, to_sequences
+from gridlace.importers.opendss.devices import neutral_buses
 from gridlace.importers.opendss.elements import (
     EARTH,
     Circuit,
@@ -10,6 +11,7 @@ from gridlace.importers.opendss.elements import (
     conductor_at,
     is_phase,
 )
+from gridlace.importers.opendss.nodal import between_phases_s, phases_at
 from gridlace.importers.opendss.ratings import Ampacity, Ratings
 from gridlace.importers.opendss.replay import Gauge
 from gridlace.importers.reference import Rated
@@ -34,10 +36,16 @@ def add_lines(circuit: Circuit, network: Network, ratings: Ratings, report: Repo
     return gauges
 
 
-def shunts(circuit: Circuit) -> list[Element]:
-    """The capacitors and reactors from phases to earth."""
-    candidates = circuit.elements("reactor", "capacitor")
-    return [each for each in candidates if each.is_shunt and any(map(is_phase, each.nodes[0]))]
+def add_shunts(circuit: Circuit, network: Network) -> None:
+    """The capacitors and reactors on the phases of one bus, unless they are switched off."""
+    starred = neutral_buses(network) | network.earths.keys()
+    for element in circuit.elements("reactor", "capacitor"):
+        bus = element.buses[0]
+        if element.is_shunt and (phases := phases_at(bus, [element])):
+            parts, loose_s = [(element, element.admittances_s())], {bus: 0j}
+            admittance_s = between_phases_s(parts, {bus: phases}, {} if bus in starred else loose_s)
+            if admittance_s.any():
+                network.shunts.append(Shunt(element.full_name, bus, admittance_s, phases))
 
 
 def _add_earth(element: Element, network: Network, report: Report) -> None:
@@ -84,5 +92,14 @@ def _branch(
     name = element.name if element.kind == "line" else element.full_name
     impedance_ohm = np.linalg.inv(series_s).astype(np.complex128)
     from_bus, to_bus = element.buses
-    phase_a, neutral_a = ampacity
-    return Branch(name, from_bus, to_bus, impedance_ohm, conductors, phase_a, charging_s, neutral_a)
+    return Branch(
+        name,
+        from_bus,
+        to_bus,
+        impedance_ohm,
+        conductors,
+        ampacity.phase_a,
+        charging_s,
+        ampacity.neutral_a,
+        charging_matrix_s=np.asarray(2j * end_s.imag, np.complex128),
+    )

@@ -1,137 +1,160 @@
-"""The transformers of an OpenDSS circuit."""
+"""The transformers of an OpenDSS circuit. Units of fewer than three phases form banks."""
 
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Sequence
 
-from gridlace.importers.model import Network, Transformer
-from gridlace.importers.opendss.elements import (
-    EARTH,
-    Circuit,
-    Element,
-    numbers,
-)
+import numpy as np
+
+from gridlace.importers.model import Network, Transformer, to_sequences
+from gridlace.importers.opendss import nameplates
+from gridlace.importers.opendss.devices import neutral_buses
+from gridlace.importers.opendss.elements import EARTH, Circuit, Element, is_phase
+from gridlace.importers.opendss.nameplates import Unit
+from gridlace.importers.opendss.nodal import between_phases_s, phases_at
 from gridlace.importers.opendss.replay import Gauge
 from gridlace.importers.reference import Rated
 from gridlace.importers.report import Report
+from gridlace.importers.windings import Windings, from_admittances, usual_headings
+from gridlace.network.kernels import Phasors
 
-# As Save Circuit writes it for every transformer.
-_DEFAULT_RATINGS_KVA = [1100]
-
-
-class _Winding(NamedTuple):
-    bus: str
-    nodes: list[int]
-    rated_kv: float
-    tap: float
-    rating_kva: float
-    resistance_pu: float
-    is_delta: bool
-    # From the star point to earth, beside any reactor there.
-    earth_ohm: complex | None
-
-    @property
-    def is_earthed(self) -> bool:
-        return not self.is_delta and (self.nodes[3] == EARTH or self.earth_ohm is not None)
+_IRON = ("%imag", "%noloadloss")
+_ANTIFLOAT = "ppm_antifloat"
 
 
-def add_transformers(circuit: Circuit, network: Network, report: Report) -> list[Gauge]:
-    gauges = []
+def add_transformers(
+    circuit: Circuit, network: Network, line_gauges: list[Gauge], report: Report
+) -> list[Gauge]:
+    """Returns all gauges: a line beside a bank, as for an open delta's common phase, joins it."""
+    banks = _banks(circuit, network, report)
+    elements = [unit.element for bank in banks for unit in bank]
+    with_iron_s = _primitives_s(circuit, elements, [_ANTIFLOAT])
+    bare_s = _primitives_s(circuit, elements, [_ANTIFLOAT, *_IRON])
+    beside: dict[frozenset[str], list[Element]] = defaultdict(list)
+    for line in circuit.elements("line", "reactor"):
+        beside[frozenset(line.buses)] += [line] if line.closed_conductors() else []
+    with_neutral, gauges = neutral_buses(network), {e.element.full_name: e for e in line_gauges}
+    for bank in banks:
+        ends = bank[0].high_bus, bank[0].low_bus
+        jumpers = beside.pop(frozenset(ends), []) if bank[0].element.phase_count < 3 else []
+        series = [(unit.element, bare_s[unit.element]) for unit in bank]
+        iron = [(element, with_iron_s[element] - own_s) for element, own_s in series]
+        series += [(line, line.series_admittances_s()) for line in jumpers]
+        windings = _windings(bank, series, iron, network, with_neutral)
+        if isinstance(windings, str):
+            for unit in bank:
+                network.add_obstacle(windings, unit.element.full_name, ends)
+            continue
+        if jumpers:
+            network.branches = [e for e in network.branches if {*e.link[1:]} != {*ends}]
+        held = [gauges[line.full_name] for line in jumpers if line.full_name in gauges]
+        transformer = _transformer(bank, windings, [each.rating_a for each in held])
+        network.transformers.append(transformer)
+        for gauge in held:
+            name = gauge.element.full_name
+            gauges[name] = gauge._replace(rated=Rated(name, transformer.link))
+        for element in (unit.element for unit in bank):
+            if (rating_a := element.active.NormalAmps()) > 0:
+                rated = Rated(element.full_name, transformer.link)
+                gauges[element.full_name] = Gauge(rated, element, rating_a, terminal=0)
+    for winding in (winding for bank in banks for unit in bank for winding in unit.windings):
+        if winding.earth_ohm is not None:
+            network.add_earth(winding.bus, winding.earth_ohm)
+    return list(gauges.values())
+
+
+def _banks(circuit: Circuit, network: Network, report: Report) -> list[list[Unit]]:
+    banks: dict[tuple[str, ...], list[Unit]] = defaultdict(list)
     for element in circuit.elements("transformer"):
-        closed = [at for at in element.closed_conductors() if at < element.phase_count]
+        count = element.phase_count
+        closed = [at for at in element.closed_conductors() if at < count]
         if not closed:
             continue
-        if len(closed) != 3:
-            network.add_obstacle(
-                f"{len(closed)}-phase transformers", element.full_name, element.buses
-            )
-        elif len(element.buses) != 2:
-            network.add_obstacle(
-                "transformers with more than two windings", element.full_name, element.buses
-            )
-        elif any(sorted(nodes[:3]) != [1, 2, 3] for nodes in element.nodes):
-            network.add_obstacle(
-                "transformers that are not on nodes 1, 2 and 3", element.full_name, element.buses
-            )
+        if len(closed) < count:
+            cause = "transformers with an open phase"
+        elif len(set(element.buses)) > 2:
+            cause = "transformers with windings on more than two buses"
+        elif element.is_shunt:
+            cause = "transformers between the nodes of one bus"
+        elif count > 2 and any(sorted(nodes[:count]) != [1, 2, 3] for nodes in element.nodes):
+            cause = "transformers that are not on nodes 1, 2 and 3"
+        elif not all(any(map(is_phase, nodes)) for nodes in element.nodes):
+            cause = "transformers with a winding on no phase"
         else:
-            windings = [_winding(circuit.engine, element, at) for at in (0, 1)]
-            rating_kva = _rating_kva(circuit, element, windings, report)
-            _add_transformer(element, windings, rating_kva, network)
-            if (rating_a := element.active.NormalAmps()) > 0:
-                rated = Rated(element.full_name, network.transformers[-1].link)
-                gauges.append(Gauge(rated, element, rating_a, terminal=0))
-    return gauges
+            unit = nameplates.read(circuit, element, report)
+            key = (unit.high_bus, unit.low_bus) if count < 3 else (element.name,)
+            banks[key].append(unit)
+            continue
+        network.add_obstacle(cause, element.full_name, element.buses)
+    return list(banks.values())
 
 
-def _winding(engine: Any, element: Element, at: int) -> _Winding:
-    bus, nodes, each = element.buses[at], element.nodes[at], engine.Transformers
-    each.Name(element.name)
-    each.Wdg(at + 1)
-    earth_ohm = complex(each.Rneut(), each.Xneut()) if each.Rneut() >= 0 else None
-    return _Winding(
-        bus, nodes, each.kV(), each.Tap(), each.kVA(), each.R() / 100, each.IsDelta(), earth_ohm
+def _primitives_s(
+    circuit: Circuit, elements: list[Element], zeroed: Sequence[str]
+) -> dict[Element, Phasors]:
+    """OpenDSS's own, with these properties at zero for the while."""
+    kept = [" ".join(f"{name}={each.text(name)}" for name in zeroed) for each in elements]
+    for element in elements:
+        element.edit(" ".join(f"{name}=0" for name in zeroed))
+    circuit.rebuild()
+    found = {element: element.admittances_s() for element in elements}
+    for element, properties in zip(elements, kept, strict=True):
+        element.edit(properties)
+    circuit.rebuild()
+    return found
+
+
+def _windings(
+    bank: list[Unit],
+    series: list[tuple[Element, Phasors]],
+    iron: list[tuple[Element, Phasors]],
+    network: Network,
+    with_neutral: set[str],
+) -> Windings | str:
+    """Or why there are none."""
+    high_bus, low_bus = bank[0].high_bus, bank[0].low_bus
+    phases = {
+        bus: phases_at(bus, [element for element, _ in series]) for bus in (high_bus, low_bus)
+    }
+    if len({each.return_node for unit in bank for each in unit.low} - {None}) > 1:
+        return "transformers with some windings on the neutral and some on earth"
+    loose_s: dict[str, complex] = {}
+    if high_bus not in with_neutral and (earth_ohm := network.earths.get(high_bus)) != 0:
+        loose_s[high_bus] = 1 / earth_ohm if earth_ohm else 0j
+    series_s = between_phases_s(series, phases, loose_s)
+    iron_s = between_phases_s(iron, phases, {})
+    found = from_admittances(phases[high_bus], phases[low_bus], series_s, iron_s)
+    if found is None or not abs(found.turns).max(axis=1).all():
+        return "transformers in which current circulates at no load, or whose windings float apart"
+    return found
+
+
+def _transformer(bank: list[Unit], windings: Windings, jumpers_a: list[float]) -> Transformer:
+    count = len(windings.low_phases)
+    rated_v = min(unit.phase_voltage_v(count) for unit in bank)
+    rated_a = nameplates.line_current_a(bank)
+    high_v = usual_headings(windings.high_phases)
+    low_v = windings.turns @ high_v
+    high_s, low_s = (
+        complex(volts.conj() @ shunt_s @ volts / (abs(low_v) ** 2).sum())
+        for volts, shunt_s in ((high_v, windings.high_shunt_s), (low_v, windings.low_shunt_s))
     )
-
-
-def _add_transformer(
-    element: Element, windings: list[_Winding], rating_kva: float, network: Network
-) -> None:
-    high, low = sorted(windings, key=lambda winding: -winding.rated_kv)
-    ratio = high.rated_kv * high.tap / (low.rated_kv * low.tap)
-    # OpenDSS takes every percentage on the first winding's kVA, at the tapped voltage.
-    base_ohm = (low.rated_kv * low.tap) ** 2 * 1000 / windings[0].rating_kva
-    resistance_pu = high.resistance_pu + low.resistance_pu
-    impedance_ohm = base_ohm * complex(resistance_pu, numbers(element.text("xscarray"))[0] / 100)
-    no_load_s = complex(element.number("%noloadloss"), -element.number("%imag")) / 100 / base_ohm
-    for winding in windings:
-        if not winding.is_delta and winding.nodes[3] != EARTH and winding.earth_ohm is not None:
-            network.add_earth(winding.bus, winding.earth_ohm)
-    high_earth_ohm = 0j if high.nodes[3] == EARTH else high.earth_ohm or 0j
-    passes_zero = high.is_earthed and not low.is_delta
-    group = "D" if high.is_delta else "YN" if high.is_earthed else "Y"
-    transformer = Transformer(
-        element.full_name,
-        high.bus,
-        low.bus,
-        ratio,
-        impedance_ohm,
-        rating_kva,
-        rated_current_a=rating_kva / 3**0.5 * min(1 / low.rated_kv, ratio / high.rated_kv),
-        rated_voltage_v=low.rated_kv * 1000 / 3**0.5,
-        description=f"{group}{'d' if low.is_delta else 'yn'}, "
-        f"{high.rated_kv:g}/{low.rated_kv:g} kV, taps {high.tap:g}/{low.tap:g}",
-        no_load_s=(0j, no_load_s) if low is windings[1] else (no_load_s, 0j),
-        zero_through_ohm=impedance_ohm + 3 * high_earth_ohm / ratio**2 if passes_zero else None,
-        zero_to_star_ohm=impedance_ohm if high.is_delta and not low.is_delta else None,
-        star_on_neutral=not low.is_delta and low.nodes[3] != EARTH,
-        shift_degree=_shift_degree(element, high, low),
+    lag = usual_headings(windings.low_phases)[0] / low_v[0]
+    zero_ohm = to_sequences(windings.impedance_ohm)[1] if windings.is_earthed else None
+    passes_zero = abs(windings.turns.sum()) > 1e-9
+    return Transformer(
+        " + ".join(unit.element.full_name for unit in bank),
+        bank[0].high_bus,
+        bank[0].low_bus,
+        ratio=float(1 / abs(low_v).mean()),
+        impedance_ohm=to_sequences(windings.impedance_ohm)[0],
+        rating_kva=rated_a * rated_v * count / 1000,
+        rated_current_a=min([rated_a * min(unit.tap_share for unit in bank), *jumpers_a]),
+        rated_voltage_v=rated_v,
+        description="; ".join(dict.fromkeys(unit.description for unit in bank)),
+        no_load_s=(high_s, low_s),
+        zero_through_ohm=zero_ohm if passes_zero else None,
+        zero_to_star_ohm=None if passes_zero else zero_ohm,
+        star_on_neutral=any(e.return_node not in (None, EARTH) for u in bank for e in u.low),
+        shift_degree=float(np.angle(lag, deg=True)),
+        by_phase=windings,
     )
-    network.transformers.append(transformer)
-
-
-def _shift_degree(element: Element, high: _Winding, low: _Winding) -> float:
-    own = 0 if high.is_delta == low.is_delta else 30 if element.text("leadlag") == "lag" else -30
-    # Wired in the other order, a winding turns the other way.
-    is_reversed = (high.nodes[1] - high.nodes[0]) % 3 != 1
-    return (-own if is_reversed else own) + 120 * (high.nodes[0] - low.nodes[0])
-
-
-def _rating_kva(
-    circuit: Circuit, element: Element, windings: list[_Winding], report: Report
-) -> float:
-    """The least of all that are stated."""
-    plate_kva = min(each.rating_kva for each in windings)
-    stated_kva = {field: [element.number(field)] for field in ("normhkva", "emerghkva")}
-    code = element.text("xfmrcode")
-    given = element.given() | (Element(circuit, "xfmrcode", code).given() if code else set())
-    if (
-        "ratings" in given
-        and (seasonal_kva := numbers(element.text("ratings"))) != _DEFAULT_RATINGS_KVA
-    ):
-        stated_kva["ratings"] = seasonal_kva
-    lower = [
-        (kva, field) for field, own in stated_kva.items() for kva in own if 0 < kva < plate_kva
-    ]
-    if not lower:
-        return plate_kva
-    least_kva, field = min(lower)
-    report.add("kept", f"{field} below the windings' kVA", element.full_name)
-    return least_kva

@@ -17,20 +17,38 @@ def label_nodes(circuit: Circuit, network: Network, report: Report) -> None:
     for source in circuit.elements("vsource"):
         for number in filter(is_phase, source.nodes[0]):
             _spread((source.buses[0], number), number, wires, labels)
-    pending = [_windings(each) for each in circuit.elements("transformer") if _is_plain(each)]
-    while fed := [pair for pair in pending if any(_is_fed(each, labels) for each in pair)]:
-        pending = [pair for pair in pending if pair not in fed]
-        for pair in fed:
-            supplied, other = sorted(pair, key=lambda each: not _is_fed(each, labels))
-            phases, numbers = [labels[each] for each in supplied], [node for _, node in other]
-            # Its own numbers stay, if its phases follow each other in their order.
-            keeps = sorted(numbers) == _PHASE_NODES and _is_even(numbers) == _is_even(phases)
-            for node, label in zip(other, numbers if keeps else phases, strict=True):
-                _spread(node, label, wires, labels)
+    pending = circuit.elements("transformer")
+    while pending != (waiting := [e for e in pending if not _passed_on(circuit, e, wires, labels)]):
+        pending = waiting
     for node in wires:
         if not is_phase(node[1]):
             _spread(node, _NEUTRAL, wires, labels)
     circuit.labels = _changed(labels, circuit.node_list(), network, report)
+
+
+def _passed_on(
+    circuit: Circuit, transformer: Element, wires: dict[Node, list[Node]], labels: dict[Node, int]
+) -> bool:
+    """Labels what it feeds, if it is fed itself."""
+    windings, is_plain = _windings(transformer), _is_plain(transformer)
+    if is_plain:
+        fed = [each for each in windings if _is_fed(each, labels)]
+    else:
+        fed = [each for each in windings if any(node in labels for node in each)]
+    if not fed or not transformer.closed_conductors():
+        return False
+    circuit.fed_buses[transformer.name] = fed_bus = fed[0][0][0]
+    for other in (each for each in windings if each[0][0] != fed_bus):
+        phases = numbers = [node for _, node in other]
+        if is_plain:
+            phases = [labels[each] for each in fed[0]]
+            # Its own numbers stay, if its phases follow each other in their order.
+            keeps = sorted(numbers) == _PHASE_NODES and _is_even(numbers) == _is_even(phases)
+            phases = numbers if keeps else phases
+        for node, label in zip(other, phases, strict=True):
+            if is_phase(label):
+                _spread(node, label, wires, labels)
+    return True
 
 
 def _wires(circuit: Circuit) -> dict[Node, list[Node]]:

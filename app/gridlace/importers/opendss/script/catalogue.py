@@ -19,7 +19,7 @@ OBSTACLES = {
 }
 # Whole classes that are switched off, with a warning that names each element.
 CONTROLS = (
-    *("invcontrol", "expcontrol", "capcontrol", "storagecontroller"),
+    *("invcontrol", "expcontrol", "storagecontroller"),
     *("gendispatcher", "espvlcontrol", "upfccontrol"),
 )
 
@@ -150,6 +150,12 @@ CATALOGUE = {
         " revx tapdelay maxtapchange inversetime tapwinding vlimit ptphase revthreshold revdelay"
         " revneutral remoteptratio tapnum reset ldc_z rev_z cogen" + _ELEMENT,
         "debugtrace eventlog",
+    ),
+    "capcontrol": Classes(
+        "element terminal capacitor type ptratio ctratio onsetting offsetting delay voltoverride"
+        " vmax vmin delayoff deadtime ctphase ptphase vbus usermodel pctminkvar reset controlsignal"
+        + _ELEMENT,
+        "eventlog userdata",
     ),
     "capacitor": Classes(
         "bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states normamps emergamps"
