@@ -5,14 +5,21 @@ import pytest
 
 from gridlace.engines.case import build_terms
 from gridlace.engines.lace.rows import build_rows
+from gridlace.engines.limits import HIGH_VOLTAGE
 from gridlace.engines.model import LimitModel
 from gridlace.engines.safety.worst_case import WorstCase
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
 from gridlace.network.grid import base_box
 from gridlace.network.power_flow import NO_SWEEP, largest_drop, voltage_drop
-from tests.oracles.enumeration import bound_shortfall, enumerated_worst, harsh_case, trials
-from tests.oracles.feeders import reactive_feeder, unbalanced_feeder
+from tests.oracles.enumeration import (
+    bound_shortfall,
+    enumerated_worst,
+    harsh_case,
+    trials,
+    wired_case,
+)
+from tests.oracles.feeders import SUPPLIES, reactive_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import Uses, assert_safe
 from tests.support.computing import compute, compute_all, feeder_of, interval_of, line, shared_case
@@ -23,6 +30,22 @@ def test_harsh_feeders_at_every_corner():
     assert max(trial.excess for trial in found) <= 1
     assert max(trial.bound_shortfall for trial in found) <= 0
     assert 0.8 < np.mean([trial.proved for trial in found]) < 1
+
+
+def test_other_supplies_and_deltas_at_every_corner():
+    found = [trial for seed in range(60) for trial in trials(seed, case=wired_case)]
+    assert max(trial.excess for trial in found) <= 1
+    assert max(trial.bound_shortfall for trial in found) <= 0
+    assert np.mean([trial.proved for trial in found]) > 0.8
+
+
+@pytest.mark.parametrize("supply", SUPPLIES)
+def test_a_current_has_a_limit_at_every_angle(supply):
+    limits = build_rows(Feeder.model_validate(wired_feeder(1, 20, supply)[0])).limits
+    angles = np.exp(1j * np.radians(np.arange(360)))[:, None]
+    is_covered = (angles * limits.heading.conj()).real >= limits.sector_edge.real
+    for probe in np.unique(limits.probe[limits.kind > HIGH_VOLTAGE]):
+        assert is_covered[:, limits.probe == probe].any(axis=1).all()
 
 
 @pytest.mark.parametrize("seed", [1_011_676, 1_024_763, 1_036_430, 1_042_052, 1_063_884])
@@ -101,6 +124,8 @@ def test_a_node_next_to_a_source_outside_the_band_is_not_folded_away():
     [
         (ieee_european_lv, True),
         (lambda: unbalanced_feeder(3, 60, "one_earth"), True),
+        (lambda: wired_feeder(0, 150, "split_phase"), True),
+        (lambda: wired_feeder(0, 150, "delta"), True),
         (lambda: unbalanced_feeder(3, 60, "many_earths"), False),
     ],
 )

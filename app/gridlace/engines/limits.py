@@ -46,7 +46,7 @@ class Limits(NamedTuple):
     allowed: Floats
     # The value that counts as 1: nominal voltage, or the rating.
     scale: Floats
-    # Limits of one kind and heading share a number. Their worst uses are much alike.
+    # Limits of one kind, phase and side share a number. Their worst uses are much alike.
     group: Ints
 
 
@@ -61,7 +61,9 @@ def build_limits(grid: Grid) -> Limits:
 
     heading = grid.probe_heading[probe]
     heading[export_side & ~is_voltage] *= -1
-    heading[2 * count :] = np.tile(_NEUTRAL_EXTRA_HEADINGS, len(neutrals))
+    heading[2 * count :] = grid.probe_heading[probe[2 * count :]] * np.tile(
+        _NEUTRAL_EXTRA_HEADINGS, len(neutrals)
+    )
     sector_rad = np.where(np.isin(probe, neutrals), _NEUTRAL_SECTOR_RAD, _PHASE_SECTOR_RAD)
 
     allowed = np.array([each.rating_kva for each in grid.probes])[probe]
@@ -69,8 +71,10 @@ def build_limits(grid: Grid) -> Limits:
     scale = np.where(limited & ~is_voltage, allowed, 1.0)
     allowed[limited & (kind == LOW_VOLTAGE)] = -grid.feeder.voltage_min_pu
     allowed[limited & (kind == HIGH_VOLTAGE)] = grid.feeder.voltage_max_pu
-    sixth = np.round(np.angle(heading) * 3 / math.pi).astype(np.int64) % 6
-    group = sixth + 6 * np.where(np.isin(probe, neutrals), HEAD, np.minimum(kind, LINE))
+    # Not by heading: behind a centre tap, one half's import points along the other's export.
+    leg = np.unique([each.phase or "" for each in grid.probes], return_inverse=True)[1][probe]
+    side = np.concatenate([np.repeat([0, 1], count), np.tile([2, 3, 4, 5], len(neutrals))])
+    group = side + 6 * (leg + (leg.max() + 1) * np.minimum(kind, LINE))
     return Limits(probe, kind, heading, np.exp(1j * sector_rad), allowed, scale, group)
 
 

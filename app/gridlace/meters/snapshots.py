@@ -52,7 +52,7 @@ class SnapshotModel:
         self.scale, self.probe = limits.scale[self.limited], limits.probe[self.limited]
         self._turn = limits.heading[self.limited].conj()
         # Limits of one kind, phase and heading have much the same worst use.
-        sorts = np.column_stack([self.kind, np.angle(self._turn).round(3)])
+        sorts = np.column_stack([self.kind, limits.group[self.limited]])
         self.group: Ints = np.unique(sorts, axis=0, return_inverse=True)[1].ravel()
         # What still counts as safe.
         self.tolerance = np.where(self.kind <= HIGH_VOLTAGE, 1e-4, 1e-3) * self.scale
