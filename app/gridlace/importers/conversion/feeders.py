@@ -22,10 +22,28 @@ _FAULTS_MAX = 10
 
 
 def convert(network: Network, options: ImportOptions, report: Report, track: Track) -> ImportResult:
-    """A feeder that must be refused does not keep the others from being imported."""
+    zones = enrolled_zones(network, options, report)
+    return convert_zones(network, zones, options, report, track)
+
+
+def enrolled_zones(network: Network, options: ImportOptions, report: Report) -> list[Zone]:
     if options.participants is not None:
         network.devices = participants.enrolled(network.devices, options.participants, report)
-    zones = live_zones(network, report)
+    return live_zones(network, report)
+
+
+def feeder_names(network: Network, chosen: list[Zone]) -> dict[Zone, str]:
+    names: dict[str, Zone] = {}
+    for zone in chosen:
+        wanted = network.name if len(chosen) == 1 else zone.inlets[0].name
+        names[head.unused_name(wanted, names)] = zone
+    return {zone: name for name, zone in names.items()}
+
+
+def convert_zones(
+    network: Network, zones: list[Zone], options: ImportOptions, report: Report, track: Track
+) -> ImportResult:
+    """A feeder that must be refused does not keep the others from being imported."""
     chosen = feeder_zones(zones, report)
     refused = confine(network, zones, chosen, report)
     if len(refused.feeders) == len(chosen):
@@ -44,11 +62,10 @@ def convert(network: Network, options: ImportOptions, report: Report, track: Tra
     if network.reference:
         total_kva = sum((zone.power_kva for zone in zones), np.zeros(network.interval_count))
         judge = Judge(network.reference, total_kva.real)
-    result, builders, names = ImportResult(report), dict[str, Builder](), set[str]()
+    result, builders = ImportResult(report), dict[str, Builder]()
+    names = feeder_names(network, chosen)
     for zone in track(chosen, "Checking feeders"):
-        name = head.unused_name(network.name if len(chosen) == 1 else zone.inlets[0].name, names)
-        names.add(name)
-        with _refusing(name, result):
+        with refusing(name := names[zone], result):
             if zone in refused.feeders:
                 raise RefusedError(refused.feeders[zone])
             equivalent, sole_use = upstream.equivalent(zone, chosen), above.sole_use(zone, zones)
@@ -62,19 +79,19 @@ def convert(network: Network, options: ImportOptions, report: Report, track: Tra
         others = [zone for zone in zones if zone not in chosen]
         overloaded = above.report_limits(network, others, judge, watched, report)
     for name, builder in builders.items():
-        with _refusing(name, result):
+        with refusing(name, result):
             if reasons := [overloaded[zone] for zone in builder.zone.above if zone in overloaded]:
                 raise RefusedError("\n".join(reasons))
             result.feeders.append(builder.finish(name))
     for name, reason in refused.behind.items():
-        result.refusals[head.unused_name(name, names)] = reason
+        result.refusals[head.unused_name(name, names.values())] = reason
     if result.feeders:
         participants.warn_of_defaults(options, report)
     return result
 
 
 @contextmanager
-def _refusing(name: str, result: ImportResult) -> Iterator[None]:
+def refusing(name: str, result: ImportResult) -> Iterator[None]:
     try:
         yield
     except RefusedError as error:
