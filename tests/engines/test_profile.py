@@ -5,7 +5,7 @@ import pytest
 from gridlace.engines.profile import Profiler, base_voltages_pu
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
-from tests.oracles.feeders import balanced_feeder, unbalanced_feeder
+from tests.oracles.feeders import balanced_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import Circuit, Uses
 from tests.support.computing import compute, side
@@ -17,6 +17,8 @@ from tests.support.computing import compute, side
         ieee_european_lv,
         lambda: balanced_feeder(1, 20),
         lambda: unbalanced_feeder(2, 20, "many_earths"),
+        lambda: wired_feeder(2, 20, "split_phase"),
+        lambda: wired_feeder(2, 20, "delta"),
     ],
 )
 def test_every_base_voltage(make):
@@ -26,7 +28,7 @@ def test_every_base_voltage(make):
         assert ours.get((node, phase), ours.get((node, None))) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("make", [balanced_feeder, unbalanced_feeder])
+@pytest.mark.parametrize("make", [balanced_feeder, unbalanced_feeder, wired_feeder])
 def test_each_nodes_extremes_over_all_corners(make):
     for seed in range(12):
         feeder, interval = make(seed, 5)

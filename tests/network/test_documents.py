@@ -21,6 +21,8 @@ WIRE = {
     "x_matrix_ohm": [[0, 0], [0, 0]],
 }
 MAIN = {"conductors": "abcn", "r_matrix_ohm": [[0] * 4] * 4, "x_matrix_ohm": [[0] * 4] * 4}
+SPLIT = {"node": 0, "rating_kva": 25, "phases": "ab", "angles_degree": [0, 180]}
+DELTA = {"id": "p", "node": 1, "phases": "ab", "wiring": "delta"}
 
 
 def read_feeder(document):
@@ -98,6 +100,41 @@ def wired(*lines, phases="a", **fields):
         (wired({**WIRE, "r_matrix_ohm": [[1, 2], [2, 1]]}), "/lines/0/r_matrix_ohm", "negative"),
         (wired(WIRE, earths=[{"node": 9, "r_ohm": 1}]), "/earths/0/node", "no neutral"),
         (wired(WIRE, earths=[{"node": 0, "r_ohm": 1}]), "/earths/0/node", "solidly"),
+        ({"source": SPLIT}, "/source/phases", "unbalanced"),
+        ({"source": SPLIT}, "/source/angles_degree", "unbalanced"),
+        (
+            {"connections": [{"id": "a", "node": 1, "wiring": "delta"}]},
+            "/connections/0/wiring",
+            "unbalanced",
+        ),
+        (wired(WIRE, source=SPLIT | {"phases": "aa"}), "/source/phases", "twice"),
+        (
+            wired(WIRE, source=SPLIT | {"phases": "a"}),
+            "/source/angles_degree",
+            "one angle for each",
+        ),
+        (wired(WIRE, source=SPLIT | {"angles_degree": []}), "/source/angles_degree", "one angle"),
+        (wired(MAIN, source=SPLIT), "/lines/0", 'phase "c" does not reach node "0"'),
+        (wired({"r_ohm": 1, "x_ohm": 0}, source=SPLIT), "/lines/0", "give conductors and matrices"),
+        (
+            wired(WIRE, source=SPLIT, connections=[DELTA | {"node": 0, "phases": "ac"}]),
+            "/connections/0/phases",
+            '"c" does not reach',
+        ),
+        (
+            wired(WIRE, connections=[DELTA | {"phases": "a"}]),
+            "/connections/0/wiring",
+            "two or three",
+        ),
+        (
+            wired(
+                MAIN,
+                source=SPLIT | {"phases": "abc", "angles_degree": [0, 360, 120]},
+                connections=[DELTA],
+            ),
+            "/connections/0/wiring",
+            "between phases a and b",
+        ),
     ],
 )
 def test_a_bad_feeder(change, pointer, words):

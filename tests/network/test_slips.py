@@ -73,6 +73,7 @@ def scaled(intervals, factor):
         ({"nominal_phase_voltage_v": 6_351}, "/nominal_phase_voltage_v", "medium voltage"),
         ({"volts": 10}, "/nominal_phase_voltage_v", "medium voltage"),
         ({"volts": 3**0.5}, "/nominal_phase_voltage_v", "did you mean 230.0?"),
+        ({"nominal_phase_voltage_v": 208}, "/nominal_phase_voltage_v", "did you mean 120.1?"),
         ({"volts": 2**0.5}, "/nominal_phase_voltage_v", "r.m.s."),
         ({"rating": 1_000}, "/source/rating_kva", "434,783 A"),
         ({"rating": 10}, "/source/rating_kva", "short circuit"),
@@ -100,6 +101,20 @@ def test_a_slip_in_a_feeder_draws_one_warning(slip, place, words):
         {"nominal_phase_voltage_v": 12_700, "ohms": 400},
         {"model": "balanced", "volts": 6_351 / 230, "rating": 80, "ohms": 8, "bounds": 60},
         {"lines": [{"from_node": 0, "to_node": 1, "r_ohm": 0, "x_ohm": 0}], "connections": []},
+        # A substation's high-voltage busbar.
+        {
+            "volts": 276,
+            "rating": 10_000,
+            "ohms": 0,
+            "downstream": [
+                {
+                    "feeder": "mv",
+                    "node": 2,
+                    "ratio": 5.5,
+                    "allowance": {"import_kw": 9, "export_kw": 9},
+                }
+            ],
+        },
     ],
 )
 def test_an_unusual_feeder_that_could_be_real_draws_none(sound):

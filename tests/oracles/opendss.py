@@ -111,6 +111,12 @@ class Circuit:
             np.abs(head_va) / phase_rating_va,
         )
 
+    def head_powers_kva(self):
+        """Of the last solution, by phase of the source."""
+        volts = np.array(_dss.Circuit.AllBusVolts()).view(complex)
+        amperes = np.array(_dss.PDElements.AllCurrents()).view(complex)
+        return [volts[at] * amperes[leaving].sum().conj() / 1000 for at, leaving in self._heads]
+
     def excess(self, added_kw, source_error_pu=0.0):
         """How far each limit is passed, in the contract's tolerances: safe is at most 1."""
         self.run(added_kw, source_error_pu)

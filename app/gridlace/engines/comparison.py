@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 
 from gridlace.engines.dispatch import Calculator
+from gridlace.network.documents.checks import check_alone
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Calculation, Engine, Policy
 from gridlace.network.documents.results import Certificate, Comparison, IntervalSummary, Outcome
@@ -15,6 +16,7 @@ def candidates(
     feeder: Feeder, base: Calculation, engines: Sequence[Engine], policies: Sequence[Policy]
 ) -> list[Calculation]:
     """`base` with each engine and policy, less those that would only fall back to another."""
+    check_alone(feeder, "a comparison")
     return [
         base.model_copy(update={"engine": engine, "policy": policy})
         for policy in policies

@@ -17,6 +17,7 @@ from gridlace.library.inputs import (
 )
 from gridlace.library.meter_files import ReadingsLike, read_readings
 from gridlace.library.progress import tracker
+from gridlace.network.documents.checks import check_alone
 from gridlace.network.documents.fields import CalculationOverride, Document, Policy
 from gridlace.network.documents.forecast import Forecast
 from gridlace.network.documents.reading import validate
@@ -88,6 +89,7 @@ def replay(
     lag_s = validate(_Lag, {"meter_lag_s": meter_lag_s}).meter_lag_s
     chosen = validate(CalculationOverride, {"policy": policy})
     feeder = read_feeder(feeder)
+    check_alone(feeder, "a replay")
     settings = (feeder.forecast or Forecast()).model_dump() | (
         {} if risk is None else {"risk": risk}
     )

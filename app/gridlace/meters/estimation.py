@@ -63,12 +63,12 @@ def estimate(model: SnapshotModel, history: History, *, with_doubt: bool = False
         history = replace(history, p_kw=history.p_kw.copy())
         history.p_kw[:, :count][impossible] = np.nan
     shares, effects = model.meter_slopes(history.monitors)
-    prior = _prior(model, history, shares)
+    prior, crossed = _prior(model, history, shares), model.monitor_shares(history.monitors).imag
     # Unknowns by measurements, which are in the order of `Measured`.
     slopes = np.block(
         [
-            [shares, 0 * shares, effects.real],
-            [0 * shares, shares, effects.imag],
+            [shares, crossed, effects.real],
+            [-crossed, shares, effects.imag],
             [np.zeros((1, 2 * shares.shape[1])), np.ones((1, effects.shape[1]))],
         ]
     )

@@ -116,12 +116,19 @@ class SnapshotModel:
 
         An effect's real part is per kW and its imaginary part per kvar, ordered as in `Measured`.
         """
-        no_load, transfer, downstream, of_monitor = self._terminals.of(monitors)
+        no_load, transfer, _, of_monitor = self._terminals.of(monitors)
         current = self._shares * self._no_load
         at_ports = -(current @ self._impedance) * self._no_load.conj()
         at_monitors = (current @ transfer) * no_load.conj() @ (of_monitor / of_monitor.sum(axis=0))
         effects = np.hstack([at_ports @ self._shares.T, at_monitors])
-        return self._shares @ downstream @ of_monitor, effects
+        return self.monitor_shares(monitors).real, effects
+
+    def monitor_shares(self, monitors: tuple[Meter, ...]) -> Phasors:
+        """The kVA at each monitor for a kW: one phase sees a delta's kW partly as kvar."""
+        no_load, _, downstream, of_monitor = self._terminals.of(monitors)
+        through = (self._shares * self._no_load) @ downstream
+        shares: Phasors = (no_load * through.conj()) @ of_monitor
+        return shares.round(12)
 
     def phasors(self, flows: Flows) -> Phasors:
         """By step and limit: its probe's voltage, current or power, seen from its heading."""

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridlace.network.documents.faults import quoted
-from gridlace.network.documents.feeder import Feeder
+from gridlace.network.documents.feeder import Connection, Feeder, Source, legs
 from gridlace.network.documents.readings import DECIMALS, QUANTITIES, Meter, Readings
 
 Flags = NDArray[np.bool_]
+Floats = NDArray[np.float64]
 FaultKind = Literal["unknown", "absurd_power", "absurd_voltage", "stuck"]
 
 _VOLTAGE_RANGE_PU = (0.5, 1.5)
@@ -53,6 +54,7 @@ def sift(feeder: Feeder, readings: Readings) -> tuple[Readings, list[MeterFault]
     readings = readings.distinct()
     with np.errstate(over="ignore"):
         values = {name: getattr(readings, name).round(DECIMALS[name]) for name in QUANTITIES}
+    values["voltage_v"] = _to_neutral_v(feeder, readings, values["voltage_v"])
     low_v, high_v = np.multiply(_VOLTAGE_RANGE_PU, feeder.nominal_phase_voltage_v)
     most_kw = _POWER_MAX_RATINGS * feeder.source.rating_kva
     unknown = ~_is_known(feeder, readings.meters)[readings.meter]
@@ -71,6 +73,25 @@ def sift(feeder: Feeder, readings: Readings) -> tuple[Readings, list[MeterFault]
     }
     faults = [fault for kind, rows in found.items() for fault in _faults(readings, kind, rows)]
     return sound, sorted(faults)
+
+
+def _to_neutral_v(feeder: Feeder, readings: Readings, voltage_v: Floats) -> Floats:
+    """A meter between two phases may give 240 V for 120. Its reading is nearer to one of them."""
+    sizes = {each.id: _between_phases(feeder.source, each) for each in feeder.connections}
+    size = np.array([sizes.get(each.connection, 1.0) for each in readings.meters])[readings.meter]
+    is_between = voltage_v > np.sqrt(size) * feeder.nominal_phase_voltage_v
+    with np.errstate(over="ignore"):
+        return np.where(is_between, (voltage_v / size).round(DECIMALS["voltage_v"]), voltage_v)
+
+
+def _between_phases(source: Source, connection: Connection) -> float:
+    """The nominal voltages that its meter may read, where that cannot be mistaken; else 1."""
+    if connection.wiring == "delta":
+        sizes = [abs(source.no_load(leg)) for leg in legs(connection)]
+        is_clear = min(sizes) > _VOLTAGE_RANGE_PU[1] and max(sizes) < 1.01 * min(sizes)
+        return sizes[0] if is_clear else 1.0
+    is_split = len(connection.phases) == 2 and abs(source.no_load(connection.phases)) > 1.99
+    return 2.0 if is_split else 1.0
 
 
 def _is_known(feeder: Feeder, meters: tuple[Meter, ...]) -> Flags:

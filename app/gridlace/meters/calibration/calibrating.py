@@ -1,6 +1,6 @@
 """Calibrates a feeder: phases and impedances in turn, until neither moves."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -8,14 +8,14 @@ import numpy as np
 
 from gridlace.meters.calibration import findings
 from gridlace.meters.calibration.cables import Sections
-from gridlace.meters.calibration.circuit import TrialCircuit, scaled
+from gridlace.meters.calibration.circuit import HEADINGS, TrialCircuit, scaled
 from gridlace.meters.calibration.fit import Fit
 from gridlace.meters.calibration.impedances import fit_factors
 from gridlace.meters.calibration.laterals import Laterals
 from gridlace.meters.calibration.observations import Observations, observe
 from gridlace.meters.calibration.phases import SIGNS, Sweep, Wirings
 from gridlace.network.documents.calibration import Calibration, FeederChange, SuspectMeter
-from gridlace.network.documents.faults import DocumentError, Fault
+from gridlace.network.documents.faults import DocumentError, Fault, listed
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.readings import Readings
 from gridlace.network.grid import sorted_connections
@@ -54,9 +54,8 @@ def calibrate(
     track: Track | None = None,
 ) -> Calibration:
     """`feeder` is a checked one. With too few readings, a `DocumentError` says what is lacking."""
-    if len(feeder.connections) > CONNECTIONS_MAX:
-        detail = f"calibration takes at most {CONNECTIONS_MAX:,} connections"
-        raise DocumentError([Fault("/connections", detail)])
+    if faults := list(_beyond_calibration(feeder)):
+        raise DocumentError(faults)
     track = track or (lambda items, _: items)
     first = _calibrate(feeder, *observe(feeder, readings, start_s, end_s), track)
     strays = [each for each in first.suspect_meters if each.kind == "fits_no_phase"]
@@ -68,6 +67,23 @@ def calibrate(
     readings = readings.select(is_kept[readings.meter])
     second = _calibrate(feeder, *observe(feeder, readings, start_s, end_s), track)
     return second.model_copy(update={"suspect_meters": strays + second.suspect_meters})
+
+
+def _beyond_calibration(feeder: Feeder) -> Iterator[Fault]:
+    if len(feeder.connections) > CONNECTIONS_MAX:
+        yield Fault("/connections", f"calibration takes at most {CONNECTIONS_MAX:,} connections")
+    if feeder.downstream:
+        detail = "calibration cannot tell what the feeders below draw; calibrate each of those"
+        yield Fault("/downstream", detail)
+    source = feeder.source
+    # Only the angles between the phases matter.
+    if len(source.phases) < 3 or not np.allclose(
+        [source.heading(phase) / source.heading("a") for phase in "abc"], HEADINGS, atol=1e-3
+    ):
+        yield Fault("/source", "calibration takes three phases, with b 120 degrees behind a")
+    if deltas := [each.id for each in feeder.connections if each.wiring == "delta"]:
+        detail = f"calibration takes connections to neutral, and {listed(deltas)} are in delta"
+        yield Fault("/connections", detail)
 
 
 def _calibrate(feeder: Feeder, seen: Observations, notes: list[str], track: Track) -> Calibration:
@@ -87,7 +103,8 @@ def _calibrate(feeder: Feeder, seen: Observations, notes: list[str], track: Trac
         circuit.set_factors(factors.value[sections.of_line])
     _refresh(fit)
     changes += findings.impedance_changes(feeder, sections, factors)
-    changes += findings.source_change(fit, bool(changes), notes)
+    if not feeder.upstream:
+        changes += findings.source_change(fit, bool(changes), notes)
     mended = _mended(feeder, circuit, changes)
     notes += findings.limits_of_the_data(fit, sections, factors, phases)
     fit.placed[: fit.count] = _placements(circuit, mended)

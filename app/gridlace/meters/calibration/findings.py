@@ -158,6 +158,10 @@ def limits_of_the_data(
         notes.append(
             "With no monitor on each phase, the phases are named as most records name them."
         )
+    if circuit.feeder.upstream:
+        notes.append("The network above is left out: the source voltage is fitted at each step.")
+    if circuit.feeder.shunts:
+        notes.append("The shunts are left out of the fit, and stay as recorded.")
     if (seen.q_coverage[seen.has_power] == 0).any():
         notes.append("Some meters give no reactive power, which makes the impedances less sure.")
     types = np.flatnonzero(factors.type_error > _UNTOLD_ERROR)

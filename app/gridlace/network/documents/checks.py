@@ -48,6 +48,17 @@ def check_state(feeder: Feeder, state: State) -> None:
         raise DocumentError(faults[:FAULTS_MAX])
 
 
+def check_alone(feeder: Feeder, task: str) -> None:
+    """Raises a `DocumentError` for a feeder whose envelopes depend on a network."""
+    if feeder.is_in_network:
+        field = next(name for name in ("upstream", "downstream", "shunts") if getattr(feeder, name))
+        detail = (
+            f"{task} takes a feeder that stands alone, and one with {field} is computed as part of "
+            "a network; import it without --with-upstream, which leaves a margin for the rest"
+        )
+        raise DocumentError([Fault(pointer(field), detail)])
+
+
 def _duplicate_ids(feeder: Feeder) -> Iterator[Fault]:
     line_ids = [line.id for line in feeder.lines]
     connection_ids = [connection.id for connection in feeder.connections]

@@ -11,6 +11,7 @@ _LOW_VOLTAGE_MAX_V = 1_000
 # The world's low-voltage supplies, phase to neutral.
 _PHASE_VOLTAGES_V = ((95, 145), (200, 290), (340, 355))
 _LINE_TO_LINE_LOW_V = (360, 720)
+_LINE_TO_LINE_OF_120_V = 208
 _LINE_TO_LINE_MEDIUM_KV = (3.3, 4.16, 6, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 30, 33, 34.5)
 # The largest circuit breakers.
 _CURRENT_MAX_A = 6_300
@@ -39,6 +40,9 @@ def feeder_warnings(feeder: Feeder, topology: Topology) -> list[Fault]:
     heads = [node for node, parent in enumerate(topology.parent) if parent == 0]
     head_ohm = min(impedances_ohm[node] for node in heads) / len(heads)
     scale = list(_voltage(feeder, farthest_ohm))
+    if feeder.downstream:
+        # It may be no more than a busbar or a regulator's terminals, behind a grid of any size.
+        return [*_model(feeder), *scale, *_bounds(feeder), *_band(feeder)]
     # The rating and the impedances are judged by the voltage, so a doubt of that comes alone.
     scale = scale or [*_rating(feeder, head_ohm)] or [*_too_stiff(feeder, farthest_ohm)]
     return [*_model(feeder), *scale, *_no_impedance(feeder), *_bounds(feeder), *_band(feeder)]
@@ -88,13 +92,14 @@ def _model(feeder: Feeder) -> Iterator[Fault]:
 def _voltage(feeder: Feeder, farthest_ohm: float) -> Iterator[Fault]:
     voltage_v = feeder.nominal_phase_voltage_v
     is_low = voltage_v <= _LOW_VOLTAGE_MAX_V
-    if not is_low and _serves_households(feeder, farthest_ohm):
+    if not is_low and not feeder.downstream and _serves_households(feeder, farthest_ohm):
         doubt = (
             "is a medium voltage, but the powers and impedances are those of low voltage, so no "
             "voltage limit would ever bind; give the voltage on the customers' side"
         )
     elif (
         _LINE_TO_LINE_LOW_V[0] <= voltage_v <= _LINE_TO_LINE_LOW_V[1]
+        or voltage_v == _LINE_TO_LINE_OF_120_V
         or round(voltage_v) / 1_000 in _LINE_TO_LINE_MEDIUM_KV
     ):
         doubt = (
