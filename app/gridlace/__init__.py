@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gridlace.library.importing import import_model
     from gridlace.library.inputs import GridlaceWarning
     from gridlace.library.meter_files import readings
+    from gridlace.library.networks import compute_network
     from gridlace.library.replaying import Replay, replay
     from gridlace.library.tabulating import rows
     from gridlace.network.documents.calibration import Calibration
@@ -43,6 +44,7 @@ __all__ = [
     "calibrate",
     "compare",
     "compute",
+    "compute_network",
     "import_model",
     "readings",
     "replay",
@@ -65,6 +67,7 @@ _MODULES = {
     "calibrate": "library.calibrating",
     "compare": "library.computing",
     "compute": "library.computing",
+    "compute_network": "library.networks",
     "import_model": "library.importing",
     "readings": "library.meter_files",
     "replay": "library.replaying",

@@ -1,22 +1,31 @@
-"""`gridlace compute`: envelopes from two files, with no server."""
+"""`gridlace compute`: envelopes from two files, or from a folder of feeders, with no server."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gridlace.cli import table_options as flags
-from gridlace.cli.case_files import FeederFile, StateFile
-from gridlace.cli.tables import print_result
-from gridlace.library import computing
+from gridlace.cli.tables import print_network, print_result
+from gridlace.library import computing, networks
 from gridlace.network.documents.fields import Engine, Policy, Safety
+from gridlace.network.documents.results import IntervalResult
 
 _DEFAULT = "the state's, else the feeder's"
 
 
 def compute(
-    feeder_file: FeederFile,
-    state_file: StateFile,
+    feeder_file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FEEDER", help="A feeder document (JSON), or a folder that import wrote."
+        ),
+    ],
+    state_file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[STATE]", help="A state document (JSON), or a table (CSV, xlsx)."),
+    ] = None,
     engine: Annotated[
         Engine | None, typer.Option(help="The first engine to try.", show_default=_DEFAULT)
     ] = None,
@@ -35,8 +44,23 @@ def compute(
     encoding: flags.Encoding = None,
     interval_s: flags.IntervalSeconds = None,
 ) -> None:
-    """Compute the envelopes of a feeder and a state, with no server."""
+    """Compute the envelopes of a feeder and a state, or of a whole network, with no server."""
     options = flags.table_options(timezone, unit, date_order, decimal, encoding, interval_s)
+    if feeder_file.is_dir() == (state_file is not None):
+        raise typer.BadParameter("give a feeder and a state, or one folder", param_hint="STATE")
+    if state_file is None:
+        by_feeder = networks.compute_network(
+            feeder_file, engine=engine, policy=policy, safety=safety, tables=options, progress=True
+        )
+        if not as_json:
+            print_network(by_feeder)
+            return
+        # Feeder by feeder, as a day of a network is hundreds of megabytes.
+        print('{"feeders": {', end="")
+        for at, (name, results) in enumerate(by_feeder.items()):
+            print(f"{', ' if at else ''}{json.dumps(name)}: {_as_json(results)}", end="")
+        print("}}")
+        return
     results = computing.compute(
         feeder_file,
         state_file,
@@ -47,7 +71,11 @@ def compute(
         progress=True,
     )
     if as_json:
-        print(json.dumps({"intervals": [result.model_dump(mode="json") for result in results]}))
+        print(_as_json(results))
     else:
         for result in results:
             print_result(result)
+
+
+def _as_json(results: list[IntervalResult]) -> str:
+    return json.dumps({"intervals": [result.model_dump(mode="json") for result in results]})

@@ -1,6 +1,7 @@
 """Results as text for a terminal."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from rich.cells import cell_len
 
@@ -46,6 +47,30 @@ def print_result(result: IntervalResult) -> None:
     print()
 
 
+def print_network(by_feeder: Mapping[str, list[IntervalResult]]) -> None:
+    """A row for each feeder in each interval, with what holds most of its envelopes."""
+
+    def side(result: IntervalResult, way: str) -> list[str]:
+        causes = Counter(getattr(each, f"{way}_limited_by") for each in result.envelopes)
+        cause = _cause(causes.most_common(1)[0][0]) if causes else ""
+        return [f"{getattr(result, f'{way}_total_kw'):.3f}", cause]
+
+    rows = [
+        [
+            result.start.isoformat().replace("+00:00", "Z"),
+            name,
+            result.status,
+            "safe" if result.certificate.safe else "NOT SAFE",
+            *side(result, "import"),
+            *side(result, "export"),
+        ]
+        for name, results in by_feeder.items()
+        for result in results
+    ]
+    header = ["start", "feeder", "status", "", "import kW", "limited by", "export kW", "limited by"]
+    print_table("<<<<><><", [header, *sorted(rows, key=lambda row: row[0])])
+
+
 def _certificate(certificate: Certificate) -> str:
     if certificate.head_kva is None:
         return "NOT SAFE: AC power flow has no solution"
@@ -66,4 +91,5 @@ def _cause(cause: LimitedBy | None) -> str:
     if cause is None:
         return "not limited"
     where = {"voltage": f" at {cause.element}", "line": f" {cause.element}"}.get(cause.kind, "")
-    return cause.kind + where + (f" ({cause.phase})" if cause.phase else "")
+    where += f" ({cause.phase})" if cause.phase else ""
+    return cause.kind + where + (f" in {cause.feeder}" if cause.feeder else "")

@@ -9,9 +9,10 @@ import numpy as np
 from gridlace.engines import policies
 from gridlace.engines.case import Answer, Case, build_terms, firm_kw_past_collapse
 from gridlace.engines.lace.rows import build_rows
+from gridlace.engines.lease import Watts as Watts
 from gridlace.engines.lease import within_lease
 from gridlace.engines.model import LimitModel
-from gridlace.engines.reporting import BY_LEASE, Reporter, Verdict
+from gridlace.engines.reporting import BY_LEASE, Reporter, Verdict, codes_of_limits, held_by
 from gridlace.engines.safety.certificate import UNSOLVED
 from gridlace.engines.safety.shrinking import shrink, whole_watts
 from gridlace.engines.safety.standard import NoSafeAnswerError, reason_for
@@ -23,9 +24,6 @@ from gridlace.network.documents.results import Certificate, Fallback, Outcome
 from gridlace.network.documents.state import Interval
 from gridlace.network.kernels import Floats, Ints
 from gridlace.settings import SolverOptions
-
-# Imports and exports, in the order of `Feeder.participants`.
-Watts = tuple[Sequence[int], Sequence[int]]
 
 _ENGINES: tuple[Engine, ...] = get_args(Engine)
 _NO_LIMITS: Ints = np.empty(0, np.int64)
@@ -39,7 +37,9 @@ class Calculator:
         self._options = options or SolverOptions()
         self._rows = build_rows(feeder)
         self._terms = build_terms(self._rows.grid)
-        self._reporter = Reporter(self._rows, self._terms)
+        grid = self._rows.grid
+        codes = codes_of_limits((each.name for each in grid.probes), self._rows.limits.probe)
+        self._reporter = Reporter(grid, self._terms, codes, lambda at: held_by(grid.probes[at]))
         self.model = LimitModel(self._rows, self._terms)
         self.size_bytes = self._rows.size_bytes
 

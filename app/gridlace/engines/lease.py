@@ -1,5 +1,6 @@
 """Holds back a raise while other gateways may still act on the envelopes that they hold."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,9 @@ from gridlace.engines.safety.correction import grow
 from gridlace.engines.safety.shrinking import Certified, whole_watts
 from gridlace.engines.safety.standard import NoSafeAnswerError, Standard
 from gridlace.network.kernels import Floats
+
+# Imports and exports, in the order of `Feeder.participants`.
+Watts = tuple[Sequence[int], Sequence[int]]
 
 
 def within_lease(

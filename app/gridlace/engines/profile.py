@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from gridlace.network import unbalanced
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.results import NodeProfile, PhaseVoltage
 from gridlace.network.documents.state import Interval
-from gridlace.network.documents.topology import build_topology
+from gridlace.network.documents.topology import Topology, build_topology
 from gridlace.network.grid import Box, Grid, base_box
 from gridlace.network.power_flow import new_flow, probe_phasors, solve
 
@@ -45,6 +45,35 @@ def _middle_voltages_pu(grid: Grid, box: Box) -> dict[Place, float] | None:
     return {(probe.element, None): size for probe, size in probes if probe.kind == "voltage"}
 
 
+def node_profiles(
+    feeder: Feeder,
+    topology: Topology,
+    voltages: Mapping[str, list[PhaseVoltage]],
+    loadings: Mapping[int, float],
+) -> list[NodeProfile]:
+    path_ohm = _path_resistances_ohm(feeder, topology)
+    return [
+        NodeProfile(
+            node=name,
+            parent=topology.nodes[topology.parent[node]] if node else None,
+            lines=[feeder.lines[at].name for at in topology.feeding_lines[node]],
+            path_resistance_ohm=path_ohm[node],
+            voltages=voltages[name],
+            loading_max=round(loadings[node], 4) if node in loadings else None,
+        )
+        for node, name in enumerate(topology.nodes)
+    ]
+
+
+def _path_resistances_ohm(feeder: Feeder, topology: Topology) -> list[float]:
+    path_ohm = [0.0]
+    for above, positions in zip(topology.parent[1:], topology.feeding_lines[1:], strict=True):
+        ohms = [feeder.lines[position].resistance_ohm for position in positions]
+        joint_ohm = 1 / sum(1 / each for each in ohms) if all(ohms) else 0.0
+        path_ohm.append(path_ohm[above] + joint_ohm)
+    return path_ohm
+
+
 class Profiler:
     """A checked feeder, compiled. Not for use by two threads at once."""
 
@@ -55,11 +84,7 @@ class Profiler:
         self._runs = [[node] for node in range(1, len(topology.nodes))]
         if feeder.model == "unbalanced":
             self._runs = unbalanced.runs_of(feeder, topology)
-        self._path_ohm = [0.0]
-        for above, positions in zip(topology.parent[1:], topology.feeding_lines[1:], strict=True):
-            ohms = [feeder.lines[position].resistance_ohm for position in positions]
-            joint_ohm = 1 / sum(1 / each for each in ohms) if all(ohms) else 0.0
-            self._path_ohm.append(self._path_ohm[above] + joint_ohm)
+        self._path_ohm = _path_resistances_ohm(feeder, topology)
 
     def profile(
         self, interval: Interval, import_w: Sequence[int], export_w: Sequence[int]
@@ -80,17 +105,7 @@ class Profiler:
             rounded = np.round([own_pu, min(low_pu, own_pu), max(high_pu, own_pu)], 5).tolist()
             fields = dict(zip(("base_pu", "min_pu", "max_pu"), rounded, strict=True))
             voltages[place[0]].append(PhaseVoltage.model_validate({"phase": place[1], **fields}))
-        return [
-            NodeProfile(
-                node=name,
-                parent=topology.nodes[topology.parent[node]] if node else None,
-                lines=[self._feeder.lines[at].name for at in topology.feeding_lines[node]],
-                path_resistance_ohm=self._path_ohm[node],
-                voltages=voltages[name],
-                loading_max=round(loadings[node], 4) if node in loadings else None,
-            )
-            for node, name in enumerate(topology.nodes)
-        ]
+        return node_profiles(self._feeder, topology, voltages, loadings)
 
     def _extremes(
         self, box: Box

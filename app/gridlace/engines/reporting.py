@@ -1,12 +1,12 @@
 """From arrays in the engines' order to the contract's result."""
 
+from collections.abc import Callable, Hashable, Iterable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gridlace.engines.case import Terms
-from gridlace.engines.lace.rows import Rows
 from gridlace.network.documents.feeder import DIRECTIONS
 from gridlace.network.documents.fields import Calculation, Engine
 from gridlace.network.documents.results import (
@@ -19,6 +19,7 @@ from gridlace.network.documents.results import (
     Status,
 )
 from gridlace.network.documents.state import Interval
+from gridlace.network.grid import Probe, Roster
 from gridlace.network.kernels import Floats, Ints, kernel
 
 _VIOLATIONS_LISTED_MAX = 10
@@ -39,22 +40,28 @@ class Verdict(NamedTuple):
     broken_in_base: Ints
 
 
+def codes_of_limits(names: Iterable[Hashable], probe_of_limit: Ints) -> Ints:
+    """Probes that go by one name, as the source's two do, share the number of the first."""
+    first: dict[Hashable, int] = {}
+    numbers = [first.setdefault(name, index) for index, name in enumerate(names)]
+    return np.append(np.array(numbers)[probe_of_limit], _LEASE_CODE)
+
+
+def held_by(probe: Probe, feeder: str | None = None) -> LimitedBy:
+    return LimitedBy(kind=probe.kind, element=probe.element, phase=probe.phase, feeder=feeder)
+
+
 class Reporter:
-    def __init__(self, rows: Rows, terms: Terms) -> None:
-        grid = rows.grid
-        self._participants = grid.participants
-        self._lease_s = grid.feeder.lease_s
+    def __init__(
+        self, roster: Roster, terms: Terms, codes: Ints, of_probe: Callable[[int], LimitedBy]
+    ) -> None:
+        self._participants = roster.participants
+        self._lease_s = roster.feeder.lease_s
         self._limited_counts = [
-            sum(each.limits(way) for each in grid.connections) for way in DIRECTIONS
-        ]
-        # Probes that go by one name, as the source's two do, share the number of the first.
-        first: dict[object, int] = {}
-        numbers = [
-            first.setdefault((probe.kind, probe.element, probe.phase), index)
-            for index, probe in enumerate(grid.probes)
+            sum(each.limits(way) for each in roster.connections) for way in DIRECTIONS
         ]
         self._terms = terms
-        self._probe_of_limit = np.append(np.array(numbers)[rows.limits.probe], _LEASE_CODE)
+        self._probe_of_limit = codes
 
         @cache
         def cause(code: int) -> LimitedBy:
@@ -63,8 +70,7 @@ class Reporter:
                 return OWN_MAXIMUM
             if code == _LEASE_CODE:
                 return LimitedBy(kind="lease", element=None)
-            probe = grid.probes[code]
-            return LimitedBy(kind=probe.kind, element=probe.element, phase=probe.phase)
+            return of_probe(code)
 
         self._cause = cause
 
@@ -89,8 +95,8 @@ class Reporter:
             fallbacks=fallbacks,
             import_total_kw=sum(import_w) / 1000,
             export_total_kw=sum(export_w) / 1000,
-            import_jain_index=_jain_index(import_w, import_squares, import_count),
-            export_jain_index=_jain_index(export_w, export_squares, export_count),
+            import_jain_index=jain_index(import_w, import_squares, import_count),
+            export_jain_index=jain_index(export_w, export_squares, export_count),
             import_zero_count=import_w.count(0) - (len(import_w) - import_count),
             export_zero_count=export_w.count(0) - (len(export_w) - export_count),
             violations=list(map(self._cause, list(broken_probes)[:_VIOLATIONS_LISTED_MAX])),
@@ -145,5 +151,5 @@ def _codes(
     return codes
 
 
-def _jain_index(watts: list[int], squares: float, count: int) -> float | None:
+def jain_index(watts: list[int], squares: float, count: int) -> float | None:
     return round(sum(watts) ** 2 / (count * squares), 6) if squares else None

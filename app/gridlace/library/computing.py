@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from itertools import product
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
-from gridlace.library.inputs import FeederLike, StateLike, TablesLike, read_feeder, read_state, warn
+from gridlace.library.inputs import FeederLike, StateLike, TablesLike, read_feeder, read_state
+from gridlace.library.networks import compute_checked, lone_calculator
 from gridlace.library.progress import tracker
 from gridlace.network.documents.faults import GridlaceError
 from gridlace.network.documents.feeder import Feeder
@@ -12,9 +13,6 @@ from gridlace.network.documents.fields import CalculationOverride, Engine, Polic
 from gridlace.network.documents.reading import validate
 from gridlace.network.documents.results import Comparison, IntervalResult
 from gridlace.network.documents.state import State
-
-if TYPE_CHECKING:
-    from gridlace.engines.dispatch import Calculator
 
 
 def compute(
@@ -41,13 +39,13 @@ def compute(
     """
     chosen = validate(CalculationOverride, {"engine": engine, "policy": policy, "safety": safety})
     feeder = read_feeder(feeder)
+    if feeder.upstream or feeder.downstream:
+        raise GridlaceError(
+            "this feeder is part of a network, and no envelope of its own would be safe; "
+            "compute the network's folder (gridlace compute DIR, or gridlace.compute_network)"
+        )
     state = read_state(state, feeder, tables)
-    calculation = feeder.calculation.overridden_by(state.calculation).overridden_by(chosen)
-    calculator = _calculator(feeder)
-    return [
-        calculator.compute(interval, calculation).result(feeder)
-        for interval in tracker(progress)(state.intervals, "Computing")
-    ]
+    return compute_checked({"": (feeder, state)}, chosen, progress)[""]
 
 
 def compare(
@@ -83,7 +81,7 @@ def compare_checked(
     from gridlace.engines.comparison import Tally, candidates
 
     base = feeder.calculation.overridden_by(state.calculation).overridden_by(chosen)
-    calculator = _calculator(feeder)
+    calculator = lone_calculator(feeder)
     tallies = [Tally(calculator, each) for each in candidates(feeder, base, engines, policies)]
     if not tallies:
         raise NothingToCompareError("none of these engines offers these policies on this model")
@@ -101,13 +99,3 @@ def _chosen(field: str, given: str | Iterable[str] | None, known: tuple[Any, ...
     for name in names:
         validate(CalculationOverride, {field: name})
     return [name for name in known if name in names]
-
-
-def _calculator(feeder: Feeder) -> "Calculator":
-    """Imported late, so that a fault in the input is reported before the engines load."""
-    from gridlace.engines.dispatch import Calculator
-    from gridlace.engines.firm import firm_limit_warnings
-    from gridlace.settings import read_settings
-
-    warn(firm_limit_warnings(feeder))
-    return Calculator(feeder, read_settings().solver_options)

@@ -30,6 +30,10 @@ class Probe(NamedTuple):
     # In kVA at nominal voltage; a voltage has the band instead. Infinite where no limit holds.
     rating_kva: float
 
+    @property
+    def name(self) -> tuple[str, str, str | None]:
+        return self.kind, self.element, self.phase
+
 
 class Folds(NamedTuple):
     """The spans of line whose inner nodes have no probe, for bounding those nodes' voltages."""

@@ -1,50 +1,34 @@
 """Bounds every limit of a balanced feeder at once, by interval arithmetic on the branch flow
 equations: (6) to (8) of docs/explanation/proof.md.
-
-An interval is held as a complex number, from its real to its imaginary part, so that `+` adds two.
 """
 
 import math
 
 import numpy as np
 
-from gridlace.engines.limits import HEAD, Limits, reading
+from gridlace.engines.limits import Limits, reading
 from gridlace.engines.safety.enclosure import GROWTHS_MAX
+from gridlace.engines.safety.intervals import (
+    ONE,
+    common,
+    hull,
+    largest_square,
+    reciprocal,
+    scaled,
+    summed_times,
+    times,
+)
 from gridlace.network.grid import Box
-from gridlace.network.kernels import Floats, Phasors, inner_kernel, kernel, nested_kernel
+from gridlace.network.kernels import Floats, Phasors, kernel, nested_kernel
 from gridlace.network.power_flow import Circuit, Flow, magnitude, solve, squared
 
 # The enclosure is checked, and then narrowed, so this only decides how soon one is found.
 _INFLATION = 1.2
-_ONE = 1 + 1j
-
-
-@inner_kernel
-def _times(first: complex, second: complex) -> complex:
-    a, b = first.real * second.real, first.real * second.imag
-    c, d = first.imag * second.real, first.imag * second.imag
-    return complex(min(a, b, c, d), max(a, b, c, d))
-
-
-@inner_kernel
-def _scaled(factor: float, interval: complex) -> complex:
-    low, high = factor * interval.real, factor * interval.imag
-    return complex(min(low, high), max(low, high))
-
-
-@inner_kernel
-def _hull(first: complex, second: complex) -> complex:
-    return complex(min(first.real, second.real), max(first.imag, second.imag))
-
-
-@inner_kernel
-def _common(first: complex, second: complex) -> complex:
-    return complex(max(first.real, second.real), min(first.imag, second.imag))
-
-
-@inner_kernel
-def _largest_square(interval: complex) -> float:
-    return max(interval.real**2, interval.imag**2)
+# The squared voltages between which a shunt's power is first taken. This is checked too.
+_SHUNT_VOLTS = 0.25 + 2.25j
+# The source's rating holds on the first two nodes.
+_HEAD_NODES = 2
+_NO_SHUNTS, _NO_SWINGS = np.empty(0, np.complex128), np.empty(0)
 
 
 @kernel
@@ -95,20 +79,20 @@ def _enclose(circuit: Circuit, box: Box, flows: Phasors, lossless: Phasors, stat
             kw[node], kvar[node] = lossless[0, node], lossless[1, node]
         for node in range(nodes - 1, 0, -1):
             z, lost = circuit.line_impedance[node], complex(0, current[node])
-            kw[parent[node]] += kw[node] + _scaled(z.real, lost)
-            kvar[parent[node]] += kvar[node] + _scaled(z.imag, lost)
+            kw[parent[node]] += kw[node] + scaled(z.real, lost)
+            kvar[parent[node]] += kvar[node] + scaled(z.imag, lost)
         volts[0], closed = complex(box.low[-1] ** 2, box.high[-1] ** 2), True
         for node in range(1, nodes):
             z = circuit.line_impedance[node]
             volts[node] = (
                 volts[parent[node]]
-                + _scaled(-2 * z.real, kw[node])
-                + _scaled(-2 * z.imag, kvar[node])
+                + scaled(-2 * z.real, kw[node])
+                + scaled(-2 * z.imag, kvar[node])
             )
             volts[node] -= squared(z) * current[node]
             if not volts[node].real > 0:
                 return False
-            largest = (_largest_square(kw[node]) + _largest_square(kvar[node])) / volts[node].real
+            largest = (largest_square(kw[node]) + largest_square(kvar[node])) / volts[node].real
             closed &= largest <= current[node]
             current[node] = _INFLATION * largest
         if closed:
@@ -123,14 +107,17 @@ def _narrow(
     flow: Phasors,
     loaded: bool,
     own_kw: Floats,
+    shunt: Phasors,
+    own_kvar: Floats,
     state: Phasors,
     ends: Floats,
 ) -> None:
     """(7): narrows the state by the secants from one corner.
 
-    Two kinds of cause move it: uses, and the losses that a change of voltage adds. Each has an
-    amount, and a range of the kW and kvar that one unit brings to a node. Fills in `ends`:
-    the least squared voltage with the node's own subtree high, and low; and the least kW between.
+    Two kinds of cause move it: uses, and the rest, such as the losses that a change of voltage
+    adds. Each has an amount, and a range of the kW and kvar that one unit brings to a node. Fills
+    in `ends`: the least squared voltage with the node's own subtree high, and low; and the least kW
+    between.
     """
     parent, nodes, (volts, kw, kvar) = (
         circuit.parent,
@@ -139,25 +126,33 @@ def _narrow(
     )
     # By kind of cause: its amount, and a unit's kW and kvar at the node and at the node above.
     causes, work = np.zeros((nodes, 2, 5), np.complex128), np.zeros((nodes, 7), np.complex128)
-    way = -1 + 0j if loaded else 1j
+    way, extra = -1 + 0j if loaded else 1j, np.zeros((2, len(shunt)), np.complex128)
     for node in range(nodes):
-        causes[node, 0, 0], causes[node, 0, 1] = _scaled(own_kw[node], way), _ONE
-        causes[node, 1, 1] = causes[node, 1, 2] = _ONE
+        causes[node, 0, 0], causes[node, 0, 1] = scaled(own_kw[node], way), ONE
+        causes[node, 1, 1] = causes[node, 1, 2] = ONE
+        if len(shunt) and (shunt[node] != 0 or own_kvar[node]):
+            risen = volts[node] - squared(flow[0, node]) * ONE
+            extra[0, node] = hull(scaled(shunt[node].real, risen), 0j)
+            extra[1, node] = hull(scaled(-shunt[node].imag, risen), 0j) + scaled(
+                own_kvar[node], way
+            )
+            causes[node, 1, 0] = extra[0, node] + extra[1, node]
+            causes[node, 1, 1] = causes[node, 1, 2] = 1j
     for node in range(nodes - 1, -1, -1):
         z, above, power = (
             circuit.line_impedance[node],
             parent[node],
             flow[0, node] * flow[1, node].conjugate(),
         )
-        inverse = complex(1 / volts[node].imag, 1 / volts[node].real)
-        by_kw = work[node, 0] = _times(kw[node] + _scaled(power.real, _ONE), inverse)
-        by_kvar = work[node, 1] = _times(kvar[node] + _scaled(power.imag, _ONE), inverse)
+        inverse = reciprocal(volts[node])
+        by_kw = work[node, 0] = times(kw[node] + scaled(power.real, ONE), inverse)
+        by_kvar = work[node, 1] = times(kvar[node] + scaled(power.imag, ONE), inverse)
         at_corner = squared(flow[0, node])
-        lost = work[node, 2] = _scaled(
+        lost = work[node, 2] = scaled(
             squared(flow[1, node]),
             complex(at_corner * inverse.real - 1, at_corner * inverse.imag - 1),
         )
-        moved_kw, moved_kvar = _scaled(power.real, _ONE), _scaled(power.imag, _ONE)
+        moved_kw, moved_kvar = scaled(power.real, ONE), scaled(power.imag, ONE)
         for kind in range(2):
             amount, unit_kw, unit_kvar = (
                 causes[node, kind, 0],
@@ -165,78 +160,99 @@ def _narrow(
                 causes[node, kind, 2],
             )
             moved_kw, moved_kvar = (
-                moved_kw + _times(amount, unit_kw),
-                moved_kvar + _times(amount, unit_kvar),
+                moved_kw + summed_times(amount, unit_kw),
+                moved_kvar + summed_times(amount, unit_kvar),
             )
-            rate = _times(by_kw, unit_kw) + _times(by_kvar, unit_kvar)
-            unit_kw, unit_kvar = unit_kw + _scaled(z.real, rate), unit_kvar + _scaled(z.imag, rate)
+            rate = times(by_kw, unit_kw) + times(by_kvar, unit_kvar)
+            unit_kw, unit_kvar = unit_kw + scaled(z.real, rate), unit_kvar + scaled(z.imag, rate)
             causes[node, kind, 3], causes[node, kind, 4] = unit_kw, unit_kvar
             if kind and z != 0:
                 size = magnitude(z)
-                amount += _scaled(size, lost)
-                unit_kw = _hull(unit_kw, _scaled(z.real / size, _ONE))
-                unit_kvar = _hull(unit_kvar, _scaled(z.imag / size, _ONE))
+                amount += hull(scaled(size, lost), 0j)
+                unit_kw = hull(unit_kw, scaled(z.real / size, ONE))
+                unit_kvar = hull(unit_kvar, scaled(z.imag / size, ONE))
             if node:
                 causes[above, kind, 0] += amount
-                causes[above, kind, 1] = _hull(causes[above, kind, 1], unit_kw)
-                causes[above, kind, 2] = _hull(causes[above, kind, 2], unit_kvar)
-        kw[node], kvar[node] = _common(kw[node], moved_kw), _common(kvar[node], moved_kvar)
+                causes[above, kind, 1] = hull(causes[above, kind, 1], unit_kw)
+                causes[above, kind, 2] = hull(causes[above, kind, 2], unit_kvar)
+        kw[node], kvar[node] = common(kw[node], moved_kw), common(kvar[node], moved_kvar)
     # Columns 3 to 6: the fall per kW and per kvar at the node, and the fall from below and above.
     for node in range(1, nodes):
         z, above = circuit.line_impedance[node], parent[node]
         per_kw, per_kvar = work[above, 3], work[above, 4]
-        through = _scaled(z.real, per_kw) + _scaled(z.imag, per_kvar)
-        branch = _times(work[node, 2], through)
+        through = scaled(z.real, per_kw) + scaled(z.imag, per_kvar)
+        branch = times(work[node, 2], through)
         for kind in range(2):
-            rate = _times(per_kw, causes[node, kind, 3]) + _times(per_kvar, causes[node, kind, 4])
-            branch += _times(causes[node, kind, 0], rate)
-        through += _scaled(squared(z), _ONE)
-        per_kw = work[node, 3] = per_kw + _scaled(2 * z.real, _ONE) + _times(through, work[node, 0])
+            rate = times(per_kw, causes[node, kind, 3]) + times(per_kvar, causes[node, kind, 4])
+            branch += summed_times(causes[node, kind, 0], rate)
+        through += scaled(squared(z), ONE)
+        per_kw = work[node, 3] = per_kw + scaled(2 * z.real, ONE) + times(through, work[node, 0])
         per_kvar = work[node, 4] = (
-            per_kvar + _scaled(2 * z.imag, _ONE) + _times(through, work[node, 1])
+            per_kvar + scaled(2 * z.imag, ONE) + times(through, work[node, 1])
         )
         work[above, 5] += branch
-        work[node, 5] = _times(_scaled(own_kw[node], way), per_kw)
+        work[node, 5] = times(scaled(own_kw[node], way), per_kw)
+        if len(shunt):
+            work[node, 5] += times(extra[0, node], per_kw) + times(extra[1, node], per_kvar)
         # Here `-` takes one term out of a sum again, end by end.
-        work[node, 6] = _times(work[node, 2], through) - branch
-    source = _scaled(box.high[-1] ** 2 - box.low[-1] ** 2, 1j if loaded else -1 + 0j)
+        work[node, 6] = times(work[node, 2], through) - branch
+    source = scaled(box.high[-1] ** 2 - box.low[-1] ** 2, 1j if loaded else -1 + 0j)
     for node in range(nodes):
         work[node, 6] += work[parent[node], 6] + work[parent[node], 5] if node else 0j
         fall = work[node, 6] + work[node, 5]
-        moved = _scaled(squared(flow[0, node]), _ONE) + source + _scaled(-1.0, fall)
-        volts[node] = _common(volts[node], moved)
+        moved = scaled(squared(flow[0, node]), ONE) + source + scaled(-1.0, fall)
+        volts[node] = common(volts[node], moved)
         width_kw, unit_kw = magnitude(causes[node, 0, 0]), causes[node, 0, 1]
         if loaded:
-            rate = _times(work[node, 3], unit_kw) + _times(work[node, 4], causes[node, 0, 2])
+            rate = times(work[node, 3], unit_kw) + times(work[node, 4], causes[node, 0, 2])
             ends[0, node], ends[1, node] = moved.real, moved.real + max(rate.real, 0.0) * width_kw
         else:
             ends[2, node] = max(unit_kw.real, 0.0) * width_kw
 
 
 @kernel
-def tree_bounds(circuit: Circuit, limits: Limits, box: Box, flows: Phasors) -> Floats:
-    """(8), from the corners' `flows`. All are infinite if no enclosure is found."""
+def shunted_bounds(
+    circuit: Circuit, box: Box, flows: Phasors, shunt: Phasors, kvar_swing: Floats
+) -> Floats:
+    """(8), from the corners' `flows`. All are infinite if no enclosure is found.
+
+    Only a network has admittances by node, and entries whose kvar swing either way, highest in the
+    loaded corner. Else both arrays are empty.
+    """
     nodes = len(circuit.parent)
     bounds, own_kw, ends = np.full(4 * nodes, np.inf), np.zeros(nodes), np.zeros((3, nodes))
     lossless, state = np.zeros((2, nodes), np.complex128), np.empty((3, nodes), np.complex128)
     for entry, node in enumerate(circuit.tap_port):
         lossless[0, node] += complex(box.low[entry], box.high[entry])
-        lossless[1, node] += _scaled(box.reactive_kvar[entry], _ONE)
+        lossless[1, node] += scaled(box.reactive_kvar[entry], ONE)
         own_kw[node] += box.high[entry] - box.low[entry]
+    own_kvar = np.zeros(len(shunt))
+    for entry, swing in enumerate(kvar_swing):
+        own_kvar[circuit.tap_port[entry]] += 2 * swing
+    for node, admittance in enumerate(shunt):
+        lossless[0, node] += scaled(admittance.real, _SHUNT_VOLTS)
+        lossless[1, node] += scaled(-admittance.imag, _SHUNT_VOLTS) + own_kvar[node] * (-0.5 + 0.5j)
     if not _enclose(circuit, box, flows, lossless, state):
         return bounds
+    for node in range(len(shunt)):
+        if common(state[0, node], _SHUNT_VOLTS) != state[0, node]:
+            return bounds
     for side in (0, 1, 0, 1):
-        _narrow(circuit, box, flows[side], side == 0, own_kw, state, ends)
+        _narrow(circuit, box, flows[side], side == 0, own_kw, shunt, own_kvar, state, ends)
     for node in range(nodes):
-        volts, kw, kvar = state[0, node], state[1, node], _largest_square(state[2, node])
+        volts, kw, kvar = state[0, node], state[1, node], largest_square(state[2, node])
         bounds[node], bounds[2 * nodes + node] = -math.sqrt(volts.real), math.sqrt(volts.imag)
-        lowest = 1.0 if limits.kind[nodes + node] == HEAD else volts.real
+        lowest = 1.0 if node < _HEAD_NODES else volts.real
         bounds[nodes + node] = math.sqrt((max(kw.imag, 0.0) ** 2 + kvar) / lowest)
         bounds[3 * nodes + node] = math.sqrt((min(kw.real, 0.0) ** 2 + kvar) / lowest)
-        if limits.kind[nodes + node] != HEAD and ends[0, node] > 0:
+        if node >= _HEAD_NODES and ends[0, node] > 0:
             exporting = (min(kw.real, 0.0) ** 2 + kvar) / ends[1, node]
             importing = (min(kw.real + ends[2, node], 0.0) ** 2 + kvar) / ends[0, node]
             bounds[3 * nodes + node] = min(
                 bounds[3 * nodes + node], math.sqrt(max(exporting, importing))
             )
     return bounds
+
+
+def tree_bounds(circuit: Circuit, box: Box, flows: Phasors) -> Floats:
+    return shunted_bounds(circuit, box, flows, _NO_SHUNTS, _NO_SWINGS)

@@ -225,7 +225,7 @@ class WorstCase:
             return None
         if not bounded:
             return Worst(values, phasors)
-        bounds = tree_bounds(circuit, limits, box, self._flows)
+        bounds = tree_bounds(circuit, box, self._flows)
         loose = bounds > np.maximum(marks, values + _SHARP * limits.scale)
         if not (count := np.count_nonzero(loose)):
             return Worst(values, phasors, bounds)

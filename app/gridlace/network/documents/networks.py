@@ -109,6 +109,13 @@ def misfits(feeders: Mapping[str, Feeder]) -> dict[str, str]:
     return reasons
 
 
+def can_be_assumed(feeder: Feeder) -> bool:
+    """Whether a feeder with no state still carries those below it, on its assumed loads."""
+    return bool(feeder.downstream) and all(
+        each.assumed_load or not feeder.needs_own_power(each) for each in feeder.connections
+    )
+
+
 def turns_of(link: Downstream, below: Feeder | None) -> dict[str, dict[str, float]]:
     """By phase of the source below: its volts per volt on each phase of the link's node."""
     if link.turns is not None:

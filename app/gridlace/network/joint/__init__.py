@@ -1,0 +1,1 @@
+"""A network of feeders as one tree, in memory and time that grow in step with its size."""
