@@ -25,7 +25,7 @@ from gridlace.network.power_flow import Circuit, Flow, magnitude, solve, squared
 # The enclosure is checked, and then narrowed, so this only decides how soon one is found.
 _INFLATION = 1.2
 # The squared voltages between which a shunt's power is first taken. This is checked too.
-_SHUNT_VOLTS = 0.25 + 2.25j
+_SHUNT_VOLTS, _SHUNT_ROUNDS = 0.25 + 2.25j, 3
 # The source's rating holds on the first two nodes.
 _HEAD_NODES = 2
 _NO_SHUNTS, _NO_SWINGS = np.empty(0, np.complex128), np.empty(0)
@@ -98,6 +98,26 @@ def _enclose(circuit: Circuit, box: Box, flows: Phasors, lossless: Phasors, stat
         if closed:
             return True
     return False
+
+
+@nested_kernel
+def _enclose_shunts(
+    circuit: Circuit, box: Box, flows: Phasors, shunt: Phasors, uses: Phasors, state: Phasors
+) -> bool:
+    """Takes the shunts' power over any voltage at first, and then over the last enclosure's."""
+    lossless = uses.copy()
+    for node in range(len(shunt)):
+        state[0, node] = _SHUNT_VOLTS
+    for _ in range(_SHUNT_ROUNDS if len(shunt) else 1):
+        for node, admittance in enumerate(shunt):
+            lossless[0, node] = uses[0, node] + scaled(admittance.real, state[0, node])
+            lossless[1, node] = uses[1, node] + scaled(-admittance.imag, state[0, node])
+        if not _enclose(circuit, box, flows, lossless, state):
+            return False
+        for node in range(len(shunt)):
+            if common(state[0, node], _SHUNT_VOLTS) != state[0, node]:
+                return False
+    return True
 
 
 @nested_kernel
@@ -229,14 +249,9 @@ def shunted_bounds(
     own_kvar = np.zeros(len(shunt))
     for entry, swing in enumerate(kvar_swing):
         own_kvar[circuit.tap_port[entry]] += 2 * swing
-    for node, admittance in enumerate(shunt):
-        lossless[0, node] += scaled(admittance.real, _SHUNT_VOLTS)
-        lossless[1, node] += scaled(-admittance.imag, _SHUNT_VOLTS) + own_kvar[node] * (-0.5 + 0.5j)
-    if not _enclose(circuit, box, flows, lossless, state):
+        lossless[1, circuit.tap_port[entry]] += complex(-swing, swing)
+    if not _enclose_shunts(circuit, box, flows, shunt, lossless, state):
         return bounds
-    for node in range(len(shunt)):
-        if common(state[0, node], _SHUNT_VOLTS) != state[0, node]:
-            return bounds
     for side in (0, 1, 0, 1):
         _narrow(circuit, box, flows[side], side == 0, own_kw, shunt, own_kvar, state, ends)
     for node in range(nodes):
