@@ -196,7 +196,9 @@ class NetworkCircuit:
             bus, start, end = self._across(name, node, leg)
             headings = [self._no_load_v[name][each] for each in leg]
             size = abs(headings[0] / abs(headings[0]) - sum(e / abs(e) for e in headings[1:]))
-            self.voltages.append(((name, node, leg), f"{bus}.{start}", f"{bus}.{end}", volts * size))
+            self.voltages.append(
+                ((name, node, leg), f"{bus}.{start}", f"{bus}.{end}", volts * size)
+            )
         for shunt in feeder.get("shunts", []):
             ohm = 1 / complex(shunt["g_s"], shunt["b_s"])
             for leg in _legs(shunt):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridlace.engines.joint.anchors import Anchors
 from gridlace.engines.joint.limits import readings
 from gridlace.engines.joint.polar_bounds import polar_bounds
 from gridlace.engines.joint.rows import JointRows
@@ -99,8 +100,18 @@ class JointAssessor(Standard):
         if not self.rows.grid.is_unbalanced:
             return self._balanced_bounds(box)
         _, kvar_swing, admittance, limits, _ = self._conditions
-        closed, values, phasors = polar_bounds(self._strands, limits, box, admittance, kvar_swing)
+        if self._anchors is None:
+            return None
+        reach = self._anchors.reach(box, kvar_swing)
+        closed, values, phasors = polar_bounds(
+            self._strands, limits, box, admittance, kvar_swing, reach
+        )
         return Worst(values, phasors, values) if closed else None
+
+    @cached_property
+    def _anchors(self) -> Anchors | None:
+        middle, admittance = self._middle, self._conditions.admittance
+        return middle and Anchors(self._strands, admittance, self.base_box, middle)
 
     @cached_property
     def _middle(self) -> Solution | None:
@@ -159,7 +170,8 @@ class JointAssessor(Standard):
         direction *= -1 if self.limits.kind[limit] == LOW_VOLTAGE else 1
         slopes = flow.slopes(self._strands, self._conditions.admittance, solution, probe, direction)
         noise = _SLOPE_NOISE * abs(slopes).max(initial=0)
-        return np.stack([slopes > noise, slopes < -noise])
+        # Written so that NaN counts as worsening.
+        return ~np.stack([slopes <= noise, slopes >= -noise])
 
 
 def _as_tree(strands: Strands) -> Circuit:

@@ -7,22 +7,31 @@ import math
 
 import numpy as np
 
+from gridlace.engines.joint.anchors import Reach, anchored, remainders
 from gridlace.engines.joint.limits import Ranges, highest, sector, weighted, whole_kw
 from gridlace.engines.limits import Limits
-from gridlace.engines.safety.intervals import ONE, reciprocal, scaled, square, times
+from gridlace.engines.safety.intervals import ONE, common, reciprocal, scaled, square, times
 from gridlace.network.grid import Box
 from gridlace.network.joint.flow import Strands
 from gridlace.network.kernels import Floats, Phasors, inner_kernel, kernel
+from gridlace.network.power_flow import squared
 
 # The enclosure is checked before it is used, so these only decide how soon one is found.
 _INFLATION, _FLOOR, _ROUNDS_MAX = 5e-4, 1e-6, 60
 # No enclosure is sought below this squared voltage, nor wider than this angle.
 _VOLTS_MIN, _ANGLE_MAX_RAD = 0.2, 1.0
+# Covers the residual of the solution that the anchors start from.
+_SLACK = -1e-7 + 1e-7j
 
 
 @kernel
 def polar_bounds(
-    strands: Strands, limits: Limits, box: Box, admittance: Phasors, kvar_swing: Floats
+    strands: Strands,
+    limits: Limits,
+    box: Box,
+    admittance: Phasors,
+    kvar_swing: Floats,
+    reach: Reach,
 ) -> tuple[bool, Floats, Phasors]:
     """Whether an enclosure was found, and then each limit's bound with a phasor to steer by."""
     work = np.zeros((15, len(admittance)), np.complex128)
@@ -31,13 +40,16 @@ def polar_bounds(
     ranges, closed = Ranges(work[0], work[1], work[2], work[3], work[4], bundle_kw), False
     _add_uses(strands, box, kvar_swing, own, bundle_kw)
     source = complex(box.low[-1] ** 2, box.high[-1] ** 2)
-    for strand in range(len(admittance)):
-        state[2, strand] = source
+    for strand, voltage in enumerate(reach.voltage):
+        state[2, strand], state[3, strand] = squared(voltage) * ONE, cmath.phase(voltage) * ONE
+    left_kva = np.zeros(len(reach.tap_strand) if len(reach.linear) else 0)
     for _ in range(_ROUNDS_MAX):
         if not _assume(state, own, admittance, ranges):
             break
         _carry_up(strands, ranges, state[0], falls, factors)
-        closed = _carry_down(strands, source, falls, state)
+        if len(left_kva):
+            remainders(reach, ranges.size, state[1], left_kva)
+        closed = _carry_down(strands, source, falls, state, reach, left_kva)
         if closed:
             break
     for strand in range(len(admittance) if closed else 0):
@@ -119,7 +131,14 @@ def _carry_up(
 
 
 @inner_kernel
-def _carry_down(strands: Strands, source: complex, falls: Phasors, state: Phasors) -> bool:
+def _carry_down(
+    strands: Strands,
+    source: complex,
+    falls: Phasors,
+    state: Phasors,
+    reach: Reach,
+    left_kva: Floats,
+) -> bool:
     """Whether the voltages and angles that follow lie strictly within those assumed."""
     closed = True
     for strand, above in enumerate(strands.parent):
@@ -131,6 +150,9 @@ def _carry_down(strands: Strands, source: complex, falls: Phasors, state: Phasor
             tangent = times(across, reciprocal(assumed + along))
             angle = state[3, above] - complex(math.atan(tangent.imag), math.atan(tangent.real))
             closed &= assumed.real + along.real > 0
+        if reach.row[strand] >= 0:
+            own_volts, own_angle = anchored(reach, strand, left_kva)
+            volts, angle = common(volts, own_volts + _SLACK), common(angle, own_angle + _SLACK)
         state[2, strand], state[3, strand] = volts, angle
         for row in range(2):
             outer, inner = state[row, strand], state[row + 2, strand]

@@ -99,25 +99,23 @@ def probe_phasors(strands: Strands, solution: Solution) -> Phasors:
 
 
 @kernel
-def slopes(
-    strands: Strands, admittance: Phasors, solution: Solution, probe: int, direction: complex
-) -> Floats:
-    """How a kW more at each entry moves a probe along a direction, by the adjoint of `solve`."""
-    parent, first, work = (
-        strands.parent,
-        strands.first_pair,
-        np.zeros((5, len(admittance)), np.complex128),
-    )
-    by_voltage, by_current, by_load = work[2], work[3], work[4]
-    for term in range(strands.first_term[probe], strands.first_term[probe + 1]):
-        seed = strands.term_weight[term].conjugate() * direction
-        work[int(probe >= strands.voltage_count), strands.term_strand[term]] += seed
+def adjoint(
+    strands: Strands, admittance: Phasors, solution: Solution, seeds: Phasors
+) -> tuple[Phasors, float]:
+    """The slopes of `Re(conj(seeds) . (voltages, currents))`, by running `solve` backwards.
+
+    A kVA more at a strand adds the real part of its product with the first; the second is the
+    source voltage's. Both are NaN if the iteration does not settle.
+    """
+    parent, first = strands.parent, strands.first_pair
+    work = np.zeros((3, len(admittance)), np.complex128)
+    by_voltage, by_current, by_load = work[0], work[1], work[2]
     for _ in range(_ITERATIONS_MAX):
         for strand, own in enumerate(solution.voltage):
             gain = solution.power[strand] * (own.conjugate() * (1 / squared(own))) ** 2
-            by_voltage[strand] = work[0, strand] + admittance[strand].conjugate() * by_load[strand]
+            by_voltage[strand] = seeds[0, strand] + admittance[strand].conjugate() * by_load[strand]
             by_voltage[strand] -= (gain * by_load[strand]).conjugate()
-            by_current[strand] = work[1, strand]
+            by_current[strand] = seeds[1, strand]
         for strand in range(len(parent) - 1, strands.first_at_node[1] - 1, -1):
             by_voltage[parent[strand]] += by_voltage[strand]
             for pair in range(first[strand], first[strand + 1]):
@@ -129,11 +127,17 @@ def slopes(
             moved = max(moved, squared(updated - by_load[strand]))
             size, by_load[strand] = max(size, squared(updated)), updated
         if moved <= size * _SENSITIVITY_TOLERANCE**2:
-            break
-    by_entry = np.zeros(len(strands.leg_share))
-    for entry in range(len(by_entry)):
-        for leg in range(3):
-            strand = strands.leg_strand[entry, leg]
-            effect = by_load[strand] / solution.voltage[strand]
-            by_entry[entry] += strands.leg_share[entry, leg] * effect.real
+            return by_load / solution.voltage, by_voltage[: strands.first_at_node[1]].sum().real
+    return by_load * np.nan, np.nan
+
+
+def slopes(
+    strands: Strands, admittance: Phasors, solution: Solution, probe: int, direction: complex
+) -> Floats:
+    """How a kW more at each entry moves a probe along a direction."""
+    terms = slice(*strands.first_term[probe : probe + 2])
+    seeds, side = np.zeros((2, len(admittance)), np.complex128), int(probe >= strands.voltage_count)
+    seeds[side, strands.term_strand[terms]] = strands.term_weight[terms].conj() * direction
+    by_strand = adjoint(strands, admittance, solution, seeds)[0].real
+    by_entry: Floats = (by_strand[strands.leg_strand] * strands.leg_share).sum(axis=1)
     return by_entry
