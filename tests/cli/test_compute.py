@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from gridlace import IntervalResult
+from tests.oracles.networks import JointUses, random_network
 from tests.support.computing import side, three_node
 
 
@@ -59,3 +61,20 @@ def test_compare_narrowed_and_as_json(run):
     done = run("compare", "--json", "--engine", "lace", "--policy", "max_total", "--safety", "none")
     (only,) = json.loads(done.stdout)["comparisons"]
     assert (only["import_total_kw"], only["certificate"]["safe"]) == (9.995, False)
+
+
+def test_a_folder_is_computed_as_one_network(tmp_path):
+    network = random_network(0, "unbalanced")
+    for name, (feeder, interval) in network.items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "feeder.json").write_text(json.dumps(feeder))
+        if name != "lv2":
+            (tmp_path / name / "state.json").write_text(json.dumps({"intervals": [interval]}))
+    command = [sys.executable, "-m", "gridlace.cli", "compute", tmp_path, "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True)
+    assert '"lv2" has no state, so its allowance stands for it' in done.stderr
+    served = json.loads(done.stdout)["feeders"]
+    assert served.pop("lv2") == {"intervals": []}
+    del network["lv2"]
+    results = {name: IntervalResult(**own["intervals"][0]) for name, own in served.items()}
+    assert -100 < JointUses(network, results).worst_by_limit().max() <= 1

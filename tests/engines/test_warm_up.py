@@ -7,8 +7,11 @@ from multiprocessing import get_context
 from numba.core.dispatcher import Dispatcher
 
 from gridlace.engines.dispatch import warm_up
+from gridlace.engines.joint import calculator
 from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder
+from tests.oracles.networks import random_network
 from tests.support.computing import compute
+from tests.support.networks import POLICIES, compute_together
 
 
 def loaded_kernels():
@@ -24,12 +27,15 @@ def loaded_kernels():
 
 def loaded_after_the_warm_up():
     warm_up()
+    calculator.warm_up()
     warm = loaded_kernels()
     assert warm
     for seed in range(40):
         for make in (balanced_feeder, unbalanced_feeder):
             for calculation in ({}, {"policy": "equal"}, {"safety": "none"}):
                 compute(*harsh_feeder(make, seed), **calculation)
+            network = random_network(seed, make.__name__.removesuffix("_feeder"))
+            compute_together(network, policy=POLICIES[seed % 3])
     return loaded_kernels() - warm
 
 

@@ -99,7 +99,8 @@ def _correct(
 
     def safe_extra_kw(attempt: tuple[_Proposal, Worst]) -> float:
         extra_kw = (attempt[0].envelopes_kw - floor.envelopes_kw).sum()
-        return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min())
+        # Squared, since a deep cut tends to cost more than a straight line says.
+        return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min() ** 2)
 
     return max(reversed(tried), key=safe_extra_kw)[0]
 
