@@ -20,6 +20,8 @@ _SECTIONS = {
     "": "## API and dashboard\n\n[HTTP API](api.md) explains them, and [Dashboard](dashboard.md) "
     "those behind its pages. An aggregator's\nor a gateway's key sees only its own connections.",
     "/openadr3": "## OpenADR 3.1\n\nAll but `auth` take a token or key: see [OpenADR](openadr.md).",
+    "/openadr3/plain": "## OpenADR 3.1 with plain names\n\n"
+    "See [OpenADR](openadr.md#programs-and-events).",
     **{
         f"/openadr3/gac/{version}": f"## Grid Aware Charging {version}\n\n"
         "See [OpenADR](openadr.md#grid-aware-charging)."

@@ -17,9 +17,9 @@ def mount(app: FastAPI) -> None:
         f"/openadr3/gac/{version}": gac.Profile(program_type, retailer_name)
         for version, program_type in gac.PROGRAM_TYPES.items()
     }
-    for path, profile in (*profiles.items(), ("/openadr3", None)):
+    for path, profile in (*profiles.items(), ("/openadr3/plain", None), ("/openadr3", None)):
         openadr = _application(app, routes.router, auth.router)
-        openadr.state.gac = profile
+        openadr.state.gac, openadr.state.plain_names = profile, path != "/openadr3"
         answer_errors_with_problems(openadr)
         app.mount(path, openadr)
 

@@ -160,11 +160,13 @@ def test_a_token_stands_for_its_key_until_either_ends(service, http):
         assert (refused.status_code, refused.json()["error"]) == (status, error)
 
 
-def test_targets_hold_only_what_the_strictest_client_reads(service):
+def test_targets_are_the_ids_as_released_unless_plain_ones_are_asked_for(service):
     names = ["LV.1", "NULL", "a b", "plain_id-1", "é"]
     service.http.put_feeder(street(**dict.fromkeys(names, "east")), "é" * 100)
     east = service.http.with_key("aggregator", aggregator="east")
-    events = read(east, "events")
+    assert [each["targets"] for each in read(east, "events")] == [[name] for name in names]
+    assert read(east, "programs")[0]["programName"] == "é" * 100
+    events = read(east, "plain/events")
     assert [each["eventName"] for each in events] == names
     assert [each["targets"][0].startswith("sha256-") for each in events] == [
         True,
@@ -174,7 +176,7 @@ def test_targets_hold_only_what_the_strictest_client_reads(service):
         True,
     ]
     assert read(east, "events", targets="a b") == read(east, "events", targets=events[2]["targets"])
-    assert len(read(east, "programs")[0]["programName"].encode()) <= 128
+    assert len(read(east, "plain/programs")[0]["programName"].encode()) <= 128
 
 
 def test_a_gac_event_is_replaced_and_never_edited(service):

@@ -17,9 +17,10 @@ PROGRAM_ID = re.compile("feeder-([1-9][0-9]{0,17})")
 EVENT_ID = re.compile(f"{PROGRAM_ID.pattern}-([0-9a-f]+)(-[0-9a-f]+)?")
 LONG_NAME = re.compile("sha256-([0-9a-f]+)")
 
-# What the strictest client, openleadr-rs, reads. One name that it cannot spoils its whole page.
-_NAME_BYTES_MAX = 128
-_TARGET = re.compile("(?!(?i:null)$)[A-Za-z0-9_-]{1,128}")
+# The standard counts characters. openleadr-rs counts bytes and reads only these targets, and one
+# name that it cannot read spoils its whole page.
+_NAME_MAX = 128
+_PLAIN_TARGET = re.compile("(?!(?i:null)$)[A-Za-z0-9_-]{1,128}")
 # The standard's "P9999Y" for no end takes a client that adds it to the start past its last date.
 _OPEN_ENDED = timedelta(days=36_500)
 _NO_BACKSTOP = Backstop()
@@ -34,18 +35,18 @@ _DESCRIPTORS = [
 ]
 
 
-def program(feeder: Any) -> Object:
+def program(feeder: Any, plain: bool) -> Object:
     return {
         "id": f"feeder-{feeder.number}",
         "objectType": "PROGRAM",
         "createdDateTime": feeder.created_at,
         "modificationDateTime": feeder.created_at,
-        "programName": _name(feeder.feeder, len(feeder.feeder.encode()) <= _NAME_BYTES_MAX),
+        "programName": _name(feeder.feeder, not plain or len(feeder.feeder.encode()) <= _NAME_MAX),
         "payloadDescriptors": _DESCRIPTORS,
     }
 
 
-def event(site: Any, pieces: Sequence[Served], now: datetime) -> Object:
+def event(site: Any, pieces: Sequence[Served], now: datetime, plain: bool) -> Object:
     changed_at = site.changed_at
     if pieces and (lease_s := pieces[0].lease_s):
         # It shows more each time that the horizon moves on.
@@ -62,7 +63,9 @@ def event(site: Any, pieces: Sequence[Served], now: datetime) -> Object:
         "modificationDateTime": changed_at,
         "programID": f"feeder-{site.number}",
         "eventName": site.connection,
-        "targets": [_name(site.connection, bool(_TARGET.fullmatch(site.connection)))],
+        "targets": [
+            _name(site.connection, not plain or bool(_PLAIN_TARGET.fullmatch(site.connection)))
+        ],
         "payloadDescriptors": [
             each for each in _DESCRIPTORS if each["payloadType"].startswith(sent)
         ],
@@ -71,7 +74,7 @@ def event(site: Any, pieces: Sequence[Served], now: datetime) -> Object:
 
 
 def _name(name: str, is_readable: bool) -> str:
-    return name if is_readable else f"sha256-{digest_of(name)}"
+    return name if is_readable and len(name) <= _NAME_MAX else f"sha256-{digest_of(name)}"
 
 
 def _interval(index: int, piece: Served) -> Object:

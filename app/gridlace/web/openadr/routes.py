@@ -92,7 +92,7 @@ async def _programs(request: Request, key: Key, selection: participants.Selectio
     gac: Profile | None = request.app.state.gac
     selection = selection._replace(gac=True if gac else None)
     found = await participants.feeders(backend_of(request).reader, key, selection)
-    programs = [objects.program(feeder) for feeder in found]
+    programs = [objects.program(feeder, request.app.state.plain_names) for feeder in found]
     return list(map(gac.program, programs)) if gac else programs
 
 
@@ -108,12 +108,13 @@ async def _events(
     # From the full hour, so that a leading period of firm limits does not move with each poll.
     since = now.replace(minute=0, second=0, microsecond=0)
     spans = [schedules.Span(site.feeder, site.connection, since, FOREVER) for site in found]
+    plain: bool = request.app.state.plain_names
     view = schedules.View(key.aggregator, carried_at=now)
     limits = await schedules.read(backend.reader, spans, view)
 
     def write() -> list[tuple[str, bytes]]:
         unended = ([each for each in in_whole_seconds(of) if each.ends_at > now] for of in limits)
-        events = (objects.event(*pair, now) for pair in zip(found, unended, strict=True))
+        events = (objects.event(*pair, now, plain) for pair in zip(found, unended, strict=True))
         return [(each["id"], to_json(each)) for each in (map(gac.event, events) if gac else events)]
 
     few = sum(map(len, limits)) <= _INTERVALS_ON_LOOP_MAX
