@@ -18,7 +18,7 @@ ENV PATH=/opt/gridlace/bin:$PATH \
 USER 10001
 WORKDIR /home/gridlace
 # Compiled now, so that a new worker on the same kind of processor starts in seconds.
-RUN python -c "from gridlace.engines.dispatch import warm_up; warm_up()"
+RUN python -c "from gridlace.worker.process import warm_up; warm_up()"
 # The embedded Postgres and the first key, where there is no GRIDLACE_DATABASE_URL.
 VOLUME /data
 EXPOSE 8000

@@ -35,8 +35,8 @@ test: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 faults: setup
-	GRIDLACE_TEST_FAULTS=200 GRIDLACE_TEST_EXAMPLES=100 \
-		$(BIN)/pytest -s tests/faults tests/web/api/test_generated_requests.py $(ARGS)
+	GRIDLACE_TEST_FAULTS=200 GRIDLACE_TEST_EXAMPLES=100 GRIDLACE_TEST_NETWORK_SEEDS=50 \
+		$(BIN)/pytest -s tests/faults tests/worker/test_networks.py tests/web/api/test_generated_requests.py $(ARGS)
 
 imports: setup
 	GRIDLACE_IMPORT_SEEDS=1000 $(BIN)/pytest -s tests/importers/test_random_models.py $(ARGS)

@@ -50,10 +50,10 @@ groups:
         annotations:
           summary: "{{ $value }} feeders break a limit with no envelope used, now or ahead."
       - alert: GridlaceFailures
-        expr: max by (kind) (gridlace_feeders_needing_attention{kind=~"failed|failed_run"}) > 0
+        expr: max by (kind) (gridlace_feeders_needing_attention{kind=~"failed|failed_run|misfit"}) > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $value }} feeders have an interval or a run that failed."
+          summary: "{{ $value }} feeders have an interval or a run that failed, or do not fit their network."
       - alert: GridlaceCoverageRunningOut
         expr: max(gridlace_feeders_needing_attention{kind="coverage_ending"}) > 0
         for: 10m

@@ -7,6 +7,7 @@ from gridlace.settings import SetupError, read_settings
 from gridlace.store.postgres.database import conninfo_of, open_engine
 from gridlace.store.postgres.schema import is_ours
 from gridlace.store.postgres.tables import insight as insight_tables  # noqa: F401  (adds its tables to the metadata)
+from gridlace.store.postgres.tables import networks as network_tables  # noqa: F401
 from gridlace.store.postgres.tables.core import metadata
 
 

@@ -4,11 +4,14 @@ import json
 import sys
 
 import pytest
+from typer.testing import CliRunner
 
+from gridlace.cli.main import cli
 from gridlace.importers.report import RefusedError
 from tests.importers.importing import imported
 from tests.importers.test_network_tables import FEEDER, STATE
 from tests.importers.test_opendss import CIRCUIT, TRANSFORMER
+from tests.support import small_network
 from tests.support.harness import ADMIN_KEY
 
 CSV = {"Content-Type": "text/csv"}
@@ -46,6 +49,27 @@ def test_a_refused_feeder_fails_the_command_but_spares_the_others(gridlace, tmp_
     assert "transformer.ring is not imported" in importing.output
     written = sorted(str(each.relative_to(tmp_path)) for each in tmp_path.rglob("*.json"))
     assert written == [f"out/transformer.a-..-..-b/{name}.json" for name in ("feeder", "state")]
+
+
+def test_push_checks_a_network_whole_and_sends_its_feeders_before_any_state(service, tmp_path):
+    def push(folder):
+        arguments = ["push", str(folder), f"--url={service.url}", f"--key={ADMIN_KEY}"]
+        return CliRunner().invoke(cli, arguments)
+
+    for name, feeder in small_network.network().items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "feeder.json").write_text(json.dumps(feeder))
+        if name != "spur":
+            (tmp_path / name / "state.json").write_text(json.dumps(small_network.loaded()))
+    assert '"spur" is missing' in str(push(tmp_path / "c").exception)
+    (tmp_path / "a/feeder.json").write_text(json.dumps(small_network.street("spur")))
+    assert '"spur" does not list it' in str(push(tmp_path).exception)
+    assert service.http.get("/feeders").json()["items"] == []
+
+    (tmp_path / "a/feeder.json").write_text(json.dumps(small_network.street()))
+    assert [push(folder).exit_code for folder in (tmp_path, tmp_path / "c")] == [0, 0]
+    runs = service.sql("SELECT feeder_id, cause FROM runs ORDER BY id")
+    assert runs == [(name, "state") for name in ("mv", "a", "b", "c", "c")]
 
 
 def test_push_sends_nothing_if_any_file_is_faulty(gridlace, service, tmp_path):

@@ -4,10 +4,11 @@ import os
 import sys
 import time
 
-import gridlace.cli.running.serving
-import gridlace.worker.process  # noqa: F401 (both are loaded once, before the forks)
+import gridlace.cli.running.serving  # noqa: F401 (loaded once, before the forks)
 from gridlace.cli.main import main
-from gridlace.engines.dispatch import Calculator, warm_up
+from gridlace.engines.dispatch import Calculator
+from gridlace.engines.joint.calculator import NetworkCalculator
+from gridlace.worker.process import warm_up
 
 warm_up()
 
@@ -21,21 +22,30 @@ def run(arguments, environment, log):
     with log.open("a") as file:
         for descriptor in (1, 2):
             os.dup2(file.fileno(), descriptor)
-    Calculator.compute = _obeying_marks(Calculator.compute, log.parent)
+    Calculator.compute = _obeying_marks(Calculator.compute, log.parent, _lone_loads)
+    NetworkCalculator.compute = _obeying_marks(NetworkCalculator.compute, log.parent, _joint_loads)
     sys.argv = ["gridlace", *arguments]
     main()
 
 
-def _obeying_marks(compute, folder):
+def _lone_loads(interval):
+    return [interval.loads["a"]] if "a" in interval.loads else []
+
+
+def _joint_loads(parts):
+    return [part.interval.loads["load"] for part in parts.values() if "load" in part.interval.loads]
+
+
+def _obeying_marks(compute, folder, loads_of):
     """A file named after a state's load makes its computation fail, or wait."""
 
-    def marked(calculator, interval, *arguments, **options):
-        load_kw = interval.loads["a"]["p_kw"] if "a" in interval.loads else None
-        if (folder / f"doom-{load_kw}").exists():
-            raise ZeroDivisionError("a job that always fails")
-        while (folder / f"hold-{load_kw}").exists():
-            (folder / f"held-{load_kw}").write_text(str(os.getpid()))
-            time.sleep(0.02)
-        return compute(calculator, interval, *arguments, **options)
+    def marked(calculator, given, *arguments, **options):
+        for load_kw in (load["p_kw"] for load in loads_of(given)):
+            if (folder / f"doom-{load_kw}").exists():
+                raise ZeroDivisionError("a job that always fails")
+            while (folder / f"hold-{load_kw}").exists():
+                (folder / f"held-{load_kw}").write_text(str(os.getpid()))
+                time.sleep(0.02)
+        return compute(calculator, given, *arguments, **options)
 
     return marked

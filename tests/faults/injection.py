@@ -11,6 +11,7 @@ from psycopg.conninfo import make_conninfo
 from tests.faults.deployment import exit_status
 from tests.support.harness import Http, database_away, eventually
 from tests.support.sickness import full_disk, read_only
+from tests.support.small_network import STREETS
 
 
 class Faults:
@@ -23,6 +24,19 @@ class Faults:
         with self._held() as (_, slot):
             self._deployment.workers[slot].kill()
         self._deployment.start_worker(slot)
+
+    def kill_a_worker_as_it_computes_a_network(self):
+        """Meanwhile the network's operator changes what the round rests on."""
+        network = self._traffic.network
+        with network.left_alone():
+            load_kw, _ = network.post(self._chance.choice(STREETS), "hold")
+            with self._holder_of(load_kw) as slot:
+                network.operate()
+                self._deployment.workers[slot].kill()
+        self._deployment.start_worker(slot)
+
+    def post_a_state_that_always_fails_its_network(self):
+        self._traffic.network.post(self._chance.choice(STREETS), "doom")
 
     def kill_the_workers_as_they_write(self):
         with self._stalled_at(self._chance.choice(("run_intervals", "segments", "changes"))):
@@ -148,14 +162,19 @@ class Faults:
     def _held(self):
         """A state, and the slot of the worker that is kept computing it until the block ends."""
         posted = self._traffic.current.post("hold")
+        with self._holder_of(posted.load_kw) as slot:
+            yield posted, slot
+
+    @contextmanager
+    def _holder_of(self, load_kw):
         folder = self._deployment.folder
-        held = folder / f"held-{posted.load_kw}"
+        held = folder / f"held-{load_kw}"
         try:
             pid = int(eventually(lambda: held.exists() and held.read_text()))
             (slot,) = (slot for slot, each in self._deployment.workers.items() if each.pid == pid)
-            yield posted, slot
+            yield slot
         finally:
-            (folder / f"hold-{posted.load_kw}").unlink()
+            (folder / f"hold-{load_kw}").unlink()
 
     @contextmanager
     def _stalled_at(self, table):

@@ -4,6 +4,8 @@ from copy import deepcopy
 
 from tests.faults.checker import CONNECTIONS, History, Posted, cells_of, violations
 from tests.faults.gateways import LEASE_S, Holdings, Poll
+from tests.faults.network import JointHistory
+from tests.support import small_network
 from tests.support.documents import at, feeder, state
 
 
@@ -47,6 +49,27 @@ def test_each_broken_promise_is_noticed(service):
         history = deepcopy(sound)
         spoil(history)
         assert promise in {kind for kind, _ in violations(history)}
+
+
+def test_envelopes_of_a_network_that_were_not_computed_together_are_noticed(service):
+    history = JointHistory()
+    for name, document in small_network.network().items():
+        history.documents[name, service.http.put_feeder(document, name)["version"]] = document
+    for name, load_kw in (("a", 3), ("b", 3), ("c", 3), ("a", 20)):
+        run = service.http.run(service.issue(small_network.loaded((0, 5), load_kw=load_kw), name))
+        history.loads_kw[run["state"]], history.due[name][0] = load_kw, run["state"]
+        history.polls.append(service.http.envelopes())
+    history.runs = {run["id"]: run for run in service.http.get("/runs").json()["items"]}
+    assert list(history.violations()) == []
+
+    before, after = history.polls[-2:]
+    history.polls.append(after[:2] + before[2:])
+    assert {kind for kind, _ in history.violations()} == {
+        "from two calculations",
+        "unsafe together",
+    }
+    history.polls[-1] = before
+    assert {kind for kind, _ in history.violations()} == {"state lost or stale"}
 
 
 def test_an_old_envelope_beside_a_new_one_is_noticed_until_its_lease_has_run_out():

@@ -32,6 +32,8 @@ def test_no_fault_breaks_a_promise(tmp_path):
         histories = traffic.settle()
         assert traffic.ask("GET", "/runs?feeder=leased&status=failed")["items"] == []
         with psycopg.connect(deployment.conninfo) as db:
+            deadlocks = "SELECT sum(deadlocks) FROM pg_stat_database"
+            assert db.execute(deadlocks).fetchone() == (0,)
             assert db.execute("SELECT max(position) - count(*) FROM changes").fetchone() == (0,)
 
     print(
@@ -41,6 +43,12 @@ def test_no_fault_breaks_a_promise(tmp_path):
         f"the slowest answer after {traffic.slowest_s:.1f} s",
     )
     print(f"{traffic.metered.post_count} posts of readings, {traffic.metered.run_count} forecasts")
+    joint = traffic.network.history
+    joint_violations = list(joint.violations())
+    print(
+        f"In a network: {len(joint.loads_kw)} states, {len(joint.documents)} versions,",
+        f"{len(joint.runs)} runs, {joint.judged_count} sets of envelopes served together",
+    )
     breaches = {}
     for name, holdings in {"a lease": traffic.leased, "no lease": unleased}.items():
         if holdings:
@@ -52,6 +60,7 @@ def test_no_fault_breaks_a_promise(tmp_path):
             )
     assert [(name, *found) for name in histories for found in violations(histories[name])] == []
     assert list(traffic.metered.violations()) == []
+    assert (joint_violations, joint.judged_count > FAULT_COUNT) == ([], True)
     assert breaches["a lease"] == []
     # Else the gateways might have been safe by holding nothing.
     assert max(limits[1] for each in traffic.leased.combinations() for limits in each) > 10

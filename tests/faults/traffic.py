@@ -13,6 +13,7 @@ import httpx
 from tests.faults.checker import CONNECTIONS, History, Posted, cells_of
 from tests.faults.gateways import LEASE_S, NAMES, Street
 from tests.faults.meters import MeteredStreet
+from tests.faults.network import JointNetwork
 from tests.support.documents import feeder, minute_of, state
 from tests.support.harness import Http, eventually
 
@@ -70,7 +71,7 @@ class Traffic:
         self._http = Http(deployment.urls[0])
         self._cursor = {}
         self._done = threading.Event()
-        self._pool = ThreadPoolExecutor(20)
+        self._pool = ThreadPoolExecutor(22)
         self._clients = []
 
     def __enter__(self):
@@ -78,6 +79,8 @@ class Traffic:
         chores = {self._post: _SLOW_PAUSE_S, self._poll: _PAUSE_S, self._follow: _SLOW_PAUSE_S}
         self.metered = MeteredStreet(self, self._random.random())
         chores[self.metered.report] = _METER_PAUSE_S
+        self.network = JointNetwork(self, self._random.random())
+        chores |= {self.network.operate: _SLOW_PAUSE_S, self.network.poll: _PAUSE_S}
         self._clients += [self._pool.submit(self._repeat, *each) for each in chores.items()]
         self.leased = self.add_street("leased", lease_s=LEASE_S)
         return self
@@ -151,6 +154,7 @@ class Traffic:
             each.history.runs = {run["id"]: run for run in runs}
             each.history.served = self._envelopes(name)
         self.metered.settle()
+        self.network.settle()
         while self._follow():
             pass
         return {name: each.history for name, each in self.feeders.items()}

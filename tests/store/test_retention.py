@@ -63,7 +63,8 @@ def test_every_table_is_either_swept_or_known_not_to_grow_with_forecasts():
     bounded = {
         *("feeders", "feeder_versions", "participants", "counters", "coverage", "horizons"),
         *("api_keys", "access_tokens", "overrides", "devices", "device_reports", "mirror_points"),
-        *("reading_logs", "forecasters", "watches", "proposals", "last_heard"),
+        *("reading_logs", "forecasters", "watches", "proposals", "last_heard", "links"),
+        "forecast_plans",  # Goes with its state.
         "control_responses",  # Goes with its control.
     }
     assert metadata.tables.keys() - bounded == set(GROWING)

@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from http import HTTPStatus
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -13,18 +15,20 @@ from gridlace.cli import table_options as flags
 from gridlace.cli.tables import print_table, tracked
 from gridlace.importers.options import TableOptions
 from gridlace.library.inputs import GridlaceWarning, read_feeder, read_state
+from gridlace.library.networks import case_files
 from gridlace.network.documents.faults import Fault, GridlaceError, quoted
+from gridlace.network.documents.feeder import Feeder
+from gridlace.network.documents.networks import networks_of
 
 if TYPE_CHECKING:
-    from gridlace.client import Client
+    from gridlace.client import Client, Run
 
-_STATE_FILES = ("state.json", "state.csv", "state.xlsx")
 _WAIT_MAX_S = 600
 
 
 class _Case(NamedTuple):
     id: str
-    feeder: bytes
+    feeder: Feeder
     state: bytes | None
 
 
@@ -55,17 +59,17 @@ def push(
     # All are checked before any is sent, so that a slip in one file changes nothing.
     # The server repeats each warning, beside its own.
     with warnings.catch_warnings(action="ignore", category=GridlaceWarning):
-        cases = [_read(each, options) for each in tracked(_feeder_folders(folder), "Checking")]
-    rows, failures = [["feeder", "version", "run", "status"]], list[str]()
-    try:
-        with Client(url, key) as client:
-            for case in tracked(cases, "Sending"):
-                failures += _send(client, case, wait, rows)
-    finally:
-        if len(rows) > 1:
-            print_table("<>><", rows)
-    if failures:
-        raise GridlaceError("\n".join(failures))
+        files = tracked(list(case_files(folder).items()), "Checking")
+        cases = [_read(name, feeder, state, options) for name, (feeder, state) in files]
+    with Client(url, key) as client:
+        sender = _Sender(client)
+        try:
+            sender.send(_in_order(client, cases), wait)
+        finally:
+            if sender.rows:
+                print_table("<>><", [["feeder", "version", "run", "status"], *sender.rows.values()])
+    if sender.failures:
+        raise GridlaceError("\n".join(sender.failures))
 
 
 def check_address(url: str, key: str) -> None:
@@ -80,23 +84,11 @@ def check_address(url: str, key: str) -> None:
         raise typer.BadParameter("a key is printable ASCII", param_hint="--key")
 
 
-def _feeder_folders(folder: Path) -> list[Path]:
-    files = [*folder.glob("feeder.json")] or sorted(folder.glob("*/feeder.json"))
-    if not files:
-        raise GridlaceError(f"there is no feeder.json in {folder}, nor in a folder inside it")
-    return [file.parent for file in files]
-
-
-def _read(folder: Path, options: TableOptions) -> _Case:
-    feeder = read_feeder(folder / "feeder.json")
-    files = [folder / name for name in _STATE_FILES if (folder / name).exists()]
-    if len(files) > 1:
-        raise GridlaceError(f"{folder} has both {files[0].name} and {files[1].name}; keep one")
-    state = read_state(files[0], feeder, options) if files else None
+def _read(name: str, feeder_file: Path, state_file: Path | None, options: TableOptions) -> _Case:
+    feeder = read_feeder(feeder_file)
+    state = read_state(state_file, feeder, options) if state_file else None
     return _Case(
-        folder.resolve().name,
-        feeder.model_dump_json(exclude_unset=True).encode(),
-        state.model_dump_json(exclude_unset=True).encode() if state else None,
+        name, feeder, state.model_dump_json(exclude_unset=True).encode() if state else None
     )
 
 
@@ -105,21 +97,67 @@ def _warn(feeder_id: str, doubts: list[Fault]) -> None:
         print(f"warning: {quoted(feeder_id)}: {doubt}", file=sys.stderr)
 
 
-def _send(client: "Client", case: _Case, wait_s: int, rows: list[list[str]]) -> list[str]:
-    """Adds what the server took to `rows`, and returns what went wrong."""
+def _in_order(client: "Client", cases: list[_Case]) -> list[_Case]:
+    """Each member of a network after the one that feeds it, which may be on the server already."""
     from gridlace.client import ApiError
 
-    try:
-        stored = client.put_feeder(case.id, case.feeder, wait_s=0)
-        _warn(case.id, [*stored.warnings, *stored.protocol_warnings])
-        rows.append([case.id, str(stored.version), "-", "no state"])
-        if case.state is None:
-            return []
-        run = client.post_state(case.id, case.state, wait_s=wait_s)
-    except ApiError as error:
-        if error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
-            raise
-        return [f"{quoted(case.id)}: {error}"]
-    _warn(case.id, run.warnings)
-    rows[-1][2:] = str(run.id), run.status
-    return [f"{quoted(case.id)}: run {run.id} failed: {fault}" for fault in run.errors]
+    feeders = {case.id: case.feeder for case in cases}
+    wanted = [each.upstream for each in feeders.values()]
+    for name in wanted:
+        if name and name not in feeders:
+            try:
+                feeders[name] = client.feeder(name)
+            except ApiError as error:
+                if error.status != HTTPStatus.NOT_FOUND:
+                    raise
+                break
+            wanted.append(feeders[name].upstream)
+    members = [name for network in networks_of(feeders) for name in network]
+    position = {name: at for at, name in enumerate(members)}
+    return sorted(cases, key=lambda case: position.get(case.id, -1))
+
+
+class _Sender:
+    """Notes what the server took, and what went wrong."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+        self.rows: dict[str, list[str]] = {}
+        self.failures: list[str] = []
+
+    def send(self, cases: list[_Case], wait_s: int) -> None:
+        """States follow all feeders and wait for none, so that a network's share a calculation."""
+        client, runs = self._client, []
+        for case in tracked(cases, "Sending feeders"):
+            with self._noting(case.id):
+                document = case.feeder.model_dump_json(exclude_unset=True).encode()
+                stored = client.put_feeder(case.id, document, wait_s=0)
+                _warn(case.id, [*stored.warnings, *stored.protocol_warnings])
+                self.rows[case.id] = [case.id, str(stored.version), "-", "no state"]
+        for case in tracked(cases, "Sending states"):
+            with self._noting(case.id):
+                if case.state and case.id in self.rows:
+                    runs.append(run := client.post_state(case.id, case.state))
+                    _warn(case.id, run.warnings)
+                    self._note(run)
+        for run in tracked(runs if wait_s else [], "Waiting"):
+            with self._noting(run.feeder):
+                self._note(client.run(run.id, wait_s=wait_s))
+
+    def _note(self, run: "Run") -> None:
+        self.rows[run.feeder][2:] = str(run.id), run.status
+        if run.status == "failed":
+            self.failures += [f"{quoted(run.feeder)}: run {run.id} failed: {e}" for e in run.errors]
+        else:
+            _warn(run.feeder, run.errors)
+
+    @contextmanager
+    def _noting(self, feeder_id: str) -> Iterator[None]:
+        from gridlace.client import ApiError
+
+        try:
+            yield
+        except ApiError as error:
+            if error.status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+                raise
+            self.failures.append(f"{quoted(feeder_id)}: {error}")

@@ -21,6 +21,7 @@ from gridlace.resources.envelopes import (
 from gridlace.resources.feeders import FeederSummary, FeederVersion, Run, RunStatus, StoredFeeder
 from gridlace.resources.forecasts import ForecastStatus
 from gridlace.resources.keys import Key, NewKey, Role
+from gridlace.resources.networks import Network
 from gridlace.resources.overrides import Override, OverridePreview, OverrideStatus
 from gridlace.resources.proposals import Proposal
 from gridlace.resources.readings import Reading, ReadingsReceipt, StoredReading
@@ -39,6 +40,7 @@ __all__ = [
     "GridlaceError",
     "IssuedEnvelope",
     "Key",
+    "Network",
     "NewKey",
     "Override",
     "OverridePreview",
@@ -67,8 +69,16 @@ class Client(Transport):
     def feeder(self, feeder_id: str, *, version: int | None = None) -> FeederVersion:
         return read(FeederVersion, self._send("GET", _feeder_path(feeder_id), {"version": version}))
 
-    def feeders(self, *, retired: bool = False) -> Iterator[FeederSummary]:
-        return self._items(Page[FeederSummary], "/feeders", {"retired": retired})
+    def feeders(
+        self, *, retired: bool = False, network: str | None = None
+    ) -> Iterator[FeederSummary]:
+        return self._items(
+            Page[FeederSummary], "/feeders", {"retired": retired, "network": network}
+        )
+
+    def network(self, feeder_id: str, *, at: datetime | None = None) -> Network:
+        """The network that this feeder is in."""
+        return read(Network, self._send("GET", f"{_feeder_path(feeder_id)}/network", {"at": at}))
 
     def retire_feeder(self, feeder_id: str) -> None:
         self._send("DELETE", _feeder_path(feeder_id))

@@ -18,7 +18,8 @@ from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.reading import validate
 from gridlace.settings import SetupError
 from gridlace.store.errors import NotFoundError
-from gridlace.store.feeders import feeders, runs, states
+from gridlace.store.feeders import runs, states
+from gridlace.store.networks import changing
 
 AHEAD = timedelta(hours=24)
 # The first forecast also covers this much of the past, so that there are readings to show.
@@ -44,7 +45,7 @@ class RollingDemo:
         with self._engine.begin() as db:
             for example in (*EXAMPLES, METERED):
                 feeder = validate(Feeder, example.feeder)
-                feeders.put(db, example.id, feeder, check_feeder(feeder), datetime.now(UTC))
+                changing.put(db, example.id, feeder, check_feeder(feeder), datetime.now(UTC))
             pasts = {e.id: history.untouched_from(db, e.id, start - HISTORY) for e in EXAMPLES}
         deadline = time.monotonic() + _PATIENCE_S
         run_ids = self._post_forecasts(start, pasts)

@@ -82,3 +82,4 @@ class Withdrawal(BaseModel):
     start: datetime
     end: datetime | None
     interval_count: int = Field(description="How many served intervals it removed or trimmed.")
+    runs: list[int] = Field([], description="Those that compute the rest of its network again.")

@@ -10,7 +10,7 @@ from gridlace.network.documents.feeder import Basis, Feeder, Model
 from gridlace.network.documents.results import IntervalSummary
 
 RunStatus = Literal["queued", "running", "issued", "superseded", "failed"]
-RunCause = Literal["state", "feeder_change", "lease", "forecast"]
+RunCause = Literal["state", "feeder_change", "lease", "forecast", "network"]
 UNFINISHED: tuple[RunStatus, ...] = ("queued", "running")
 
 
@@ -28,6 +28,10 @@ class FeederSummary(BaseModel):
     protocol_warnings: list[Fault] = Field(
         [], description="Why CSIP-AUS and OpenADR do not carry its envelopes, if they do not."
     )
+    upstream: str | None = Field(None, description="The feeder that feeds this one's source.")
+    network: str | None = Field(None, description="The root of its network now; null if alone.")
+    misfit: str | None = Field(None, description="Why it cannot be joined to the feeder above it.")
+    downstream_count: int = Field(0, description="How many feeders it feeds now.")
 
 
 class StoredFeeder(FeederSummary):
@@ -58,6 +62,8 @@ class Run(BaseModel):
     status: RunStatus
     created_at: datetime
     finished_at: datetime | None
-    errors: list[Fault] = Field(description="Why it failed; pointers lead into its state.")
+    errors: list[Fault] = Field(
+        description="Why it failed, or left out some of its time; pointers lead into its state."
+    )
     warnings: list[Fault] = Field([], description="What is doubtful in its state.")
     intervals: list[IntervalSummary] = Field(description="Empty until it is computed.")

@@ -12,7 +12,7 @@ from gridlace.network.documents.faults import DocumentError
 from gridlace.store.postgres.database import UNAVAILABLE
 from gridlace.store.readings import progress
 from gridlace.store.readings.progress import Task, Turn
-from gridlace.worker.job import InterruptedRunError
+from gridlace.worker.attempts import InterruptedRunError
 
 _POLL_S = 0.5
 _REST_MAX_S = 5

@@ -1,6 +1,6 @@
 """Keeps the horizon of each feeder with `forecast` covered, from its readings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -21,12 +21,14 @@ from gridlace.store.feeders import feeders
 from gridlace.store.feeders.leases import Holdings
 from gridlace.store.feeders.precedence import FOREVER
 from gridlace.store.insight import coverage
+from gridlace.store.networks import membership
 from gridlace.store.postgres import partitions
 from gridlace.store.postgres.database import UNAVAILABLE
 from gridlace.store.readings import blocks, forecasts, progress, watches
-from gridlace.store.readings.forecasts import Standing
+from gridlace.store.readings.forecasts import Opening, Standing
 from gridlace.store.readings.progress import Turn
-from gridlace.worker.job import InterruptedRunError
+from gridlace.worker.attempts import InterruptedRunError
+from gridlace.worker.networks.plans import packed
 
 
 class _Threshold(NamedTuple):
@@ -109,6 +111,7 @@ class Renewer:
         with db.begin():
             openings = forecasts.openings(db, turn, starts, step, now)
             uncontrolled = watches.uncontrolled(db, turn.feeder_id)
+            is_member = membership.network_of(db, turn.feeder_id) is not None
         plans = {
             start: kept.forecaster.plan(int(start.timestamp()), settings.step_s, uncontrolled)
             for start in sorted({*openings, starts[1]})
@@ -116,6 +119,11 @@ class Renewer:
         if starts[0] in plans and plans[starts[0]].interval is None:
             # It has the firm limits anyway, and left open it can still gain from history to come.
             del openings[starts[0]]
+        state = "forecasting" if plans[starts[1]].interval else "firm_limits"
+        status = {"state": state, "basis": plans[starts[1]].basis.model_dump(mode="json")}
+        if is_member:
+            self._hand_to_network(db, turn, plans, openings, starts[1], status)
+            return
         # An interval is looked at again as it becomes the next, for a smaller change matters then.
         digests = {_key(at): f"{plans[at].digest.hex()[:16]}{at == starts[1]:d}" for at in openings}
         earlier = turn.kept["digests"] or {}
@@ -141,8 +149,6 @@ class Renewer:
         for start in held.by_start:
             changed[start] = self._compute(kept, plans[start], **held.arguments(start))
         computed = {start: (_interval(plans[start]), each) for start, each in changed.items()}
-        state = "forecasting" if plans[starts[1]].interval else "firm_limits"
-        status = {"state": state, "basis": plans[starts[1]].basis.model_dump(mode="json")}
         with db.begin() as transaction:
             if computed and not forecasts.issue(db, turn, kept.feeder, computed, held, self._clock):
                 transaction.rollback()
@@ -152,6 +158,32 @@ class Renewer:
             # Only to spare the overview, which would otherwise do this itself.
             with suppress(*UNAVAILABLE), db.begin():
                 coverage.refresh(db, turn.feeder_id)
+
+    def _hand_to_network(
+        self,
+        db: Connection,
+        turn: Turn,
+        plans: Mapping[datetime, Plan],
+        openings: Mapping[datetime, Opening],
+        due_at: datetime,
+        status: dict[str, Any],
+    ) -> None:
+        """Every plan that is new or not served, since only the network can tell what it changes.
+
+        One with no history has nothing to serve, and only takes an earlier one out of service.
+        """
+        digests = {_key(at): plans[at].digest.hex()[:16] for at in openings}
+        earlier = turn.kept["digests"] or {}
+        wanted = [
+            plans[at]
+            for at, opening in openings.items()
+            if (is_changed := earlier.get(_key(at)) != digests[_key(at)]) or opening.run_id is None
+            if plans[at].interval or (is_changed and _key(at) in earlier)
+        ]
+        intervals, body = [_interval(each) for each in wanted], packed(wanted)
+        with db.begin():
+            if not wanted or forecasts.hand_to_network(db, turn, intervals, body):
+                progress.finish(db, self.task, turn, due_at, status=status, digests=digests)
 
     def _compute(self, kept: _Kept, plan: Plan, **held: Any) -> Outcome:
         if self._is_stopping():

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Engine
 from gridlace import logs
 from gridlace.engines.dispatch import Calculator
 from gridlace.network.documents.checks import check_state
-from gridlace.network.documents.faults import DocumentError, Fault, GridlaceError
+from gridlace.network.documents.faults import DocumentError, Fault
 from gridlace.network.documents.results import Outcome
 from gridlace.settings import SolverOptions
 from gridlace.store.envelopes import issuing
@@ -22,16 +22,13 @@ from gridlace.store.feeders.precedence import FOREVER
 from gridlace.store.insight import coverage, notes
 from gridlace.store.postgres import partitions, queue
 from gridlace.store.postgres.database import UNAVAILABLE
-
-ATTEMPTS_MAX = 5
+from gridlace.worker import attempts
+from gridlace.worker.attempts import ATTEMPTS_MAX, InterruptedRunError
+from gridlace.worker.networks.job import NetworkIssuer
 
 _COMPILED_MAX_BYTES = 2**30
 
 _log = logging.getLogger(__name__)
-
-
-class InterruptedRunError(GridlaceError):
-    """The worker is stopping and has handed its run back."""
 
 
 class Issuer:
@@ -49,6 +46,7 @@ class Issuer:
         self._compiled = CompiledFeeders(
             partial(Calculator, options=solver_options), _COMPILED_MAX_BYTES
         )
+        self._networks = NetworkIssuer(is_stopping)
 
     def issue(self, run_id: int, skip_if_replaced: bool = False) -> None:
         """Returns once the run has ended. After an exception it is to be called again.
@@ -69,8 +67,9 @@ class Issuer:
             with db.begin():
                 assignment = issuing.take_up(db, run_id)
             if assignment is None:
-                return
-            if self._attempt(db, assignment):
+                if self._networks.issue(db, run_id):
+                    return
+            elif self._attempt(db, assignment):
                 break
         _log.info("run ended")
         # Only to spare the overview, which would otherwise do this itself.
@@ -79,8 +78,7 @@ class Issuer:
 
     def _attempt(self, db: Connection, assignment: Assignment) -> bool:
         if assignment.attempt > ATTEMPTS_MAX:
-            detail = f"a worker was lost during each of {ATTEMPTS_MAX} attempts to compute it"
-            return _fail(db, assignment, [Fault("", detail)])
+            return _fail(db, assignment, [attempts.WORKERS_LOST])
         try:
             outcomes, noted = self._compute(db, assignment)
             self._ensure_partitions(db, assignment)
@@ -90,8 +88,8 @@ class Issuer:
                     notes.record(db, assignment.run_id, noted)
                 return issued
         except DocumentError as error:
-            misfit = f"the state does not fit version {assignment.feeder_version} of its feeder"
-            return _fail(db, assignment, [Fault("", misfit), *error.faults])
+            misfit = attempts.misfit(assignment.feeder_version)
+            return _fail(db, assignment, [misfit, *error.faults])
         except (InterruptedRunError, *UNAVAILABLE):
             # Neither is the run's own fault, so neither uses up an attempt.
             with db.begin():
@@ -102,8 +100,7 @@ class Issuer:
             self._compiled.forget(assignment.feeder_id, assignment.feeder_version)
             if assignment.attempt < ATTEMPTS_MAX:
                 raise
-            detail = f"{ATTEMPTS_MAX} attempts failed, the last with {error!r:.300}"
-            return _fail(db, assignment, [Fault("", detail)])
+            return _fail(db, assignment, [attempts.all_failed(error)])
 
     def _ensure_partitions(self, db: Connection, assignment: Assignment) -> None:
         months = {partitions.month_of(start) for start in assignment.interval_starts}

@@ -13,7 +13,8 @@ from psycopg_pool import AsyncConnectionPool
 from sqlalchemy import Engine
 
 from gridlace import collector
-from gridlace.engines.dispatch import warm_up
+from gridlace.engines import dispatch
+from gridlace.engines.joint import calculator
 from gridlace.settings import read_settings
 from gridlace.store.feeders import leases
 from gridlace.store.postgres import queue
@@ -32,6 +33,11 @@ _SWEEP_INTERVAL_S = 1
 _WATCH_SHARE = 0.2
 
 _log = logging.getLogger(__name__)
+
+
+def warm_up() -> None:
+    dispatch.warm_up()
+    calculator.warm_up()
 
 
 def run_worker(conninfo: str, heartbeat_file: Path | None = None) -> None:

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from gridlace.engines.dispatch import Calculator
 from gridlace.meters.watch import Watcher
+from gridlace.network.documents.checks import check_feeds_none
 from gridlace.network.documents.faults import DocumentError
 from gridlace.network.documents.feeder import Feeder
 from gridlace.resources.watch import Findings
@@ -40,6 +41,7 @@ class _Compiled:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder, self.watcher, self.refusal = feeder, None, None
         try:
+            check_feeds_none(feeder, "the watch")
             self.watcher = Watcher(Calculator(feeder))
         except DocumentError as error:
             self.refusal = error.faults[0].detail

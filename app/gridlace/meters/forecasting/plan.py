@@ -97,12 +97,17 @@ def compute(
     outcome = calculator.compute(
         plan.interval, calculation, margins=plan.margins, held_w=held_w, served_w=served_w
     )
+    return finished(calculator, plan, outcome)
+
+
+def finished(calculator: Calculator, plan: Plan, outcome: Outcome) -> Outcome:
+    """The engine's outcome for the plan, held to the meters and with its basis."""
     if plan.metered is not None:
         outcome = _held_to_meters(calculator, outcome, plan.metered)
     return replace(outcome, summary=outcome.summary.model_copy(update={"forecast": plan.basis}))
 
 
-def _firm_w(feeder: Feeder) -> Ints:
+def firm_w_of(feeder: Feeder) -> Ints:
     firm_kw = [
         [getattr(each, f"{way}_firm_kw") * each.limits(way) for each in feeder.participants]
         for way in DIRECTIONS
@@ -115,7 +120,7 @@ def _whole_watts(envelopes_kw: Floats) -> Ints:
 
 
 def _firm_limits(feeder: Feeder, plan: Plan, calculation: Calculation) -> Outcome:
-    watts, reason = _firm_w(feeder), " ".join(plan.basis.notes)
+    watts, reason = firm_w_of(feeder), " ".join(plan.basis.notes)
     summary = IntervalSummary(
         start=plan.start,
         duration_s=plan.duration_s,
@@ -143,7 +148,7 @@ def _firm_limits(feeder: Feeder, plan: Plan, calculation: Calculation) -> Outcom
 def _held_to_meters(calculator: Calculator, outcome: Outcome, metered: MeteredRoom) -> Outcome:
     """The certificate stands, as every use of a smaller envelope is a use of the larger."""
     grid, feeder = calculator.model.grid, calculator.feeder
-    firm_w, given_w = _firm_w(feeder), np.array([outcome.import_w, outcome.export_w])
+    firm_w, given_w = firm_w_of(feeder), np.array([outcome.import_w, outcome.export_w])
     cut_kw = metered.cut(*(grid.envelopes_kw(*each).ravel() for each in (given_w, firm_w)))
     watts = np.minimum(_whole_watts(cut_kw).reshape(2, -1)[:, grid.participants], given_w)
     left = np.maximum(metered.headroom - cut_kw @ metered.charges, 0) + 1e-12

@@ -59,6 +59,15 @@ def check_alone(feeder: Feeder, task: str) -> None:
         raise DocumentError([Fault(pointer(field), detail)])
 
 
+def check_feeds_none(feeder: Feeder, task: str) -> None:
+    """Raises a `DocumentError` for a feeder whose own readings do not tell what flows in it."""
+    if feeder.downstream:
+        detail = (
+            f"{task} takes a feeder that feeds no others, as it knows nothing of what they draw"
+        )
+        raise DocumentError([Fault("/downstream", detail)])
+
+
 def _duplicate_ids(feeder: Feeder) -> Iterator[Fault]:
     line_ids = [line.id for line in feeder.lines]
     connection_ids = [connection.id for connection in feeder.connections]

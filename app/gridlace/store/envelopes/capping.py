@@ -41,10 +41,10 @@ def _lowest_cap(side: str) -> str:
 
 def _columns(side: str) -> str:
     return f"""coalesce({side}_cap.w, e.{side}_w) AS {side}_w,
-        CASE WHEN p.{side}_firm_w IS NULL THEN ARRAY[NULL, NULL, NULL]
+        CASE WHEN p.{side}_firm_w IS NULL THEN ARRAY[NULL, NULL, NULL, NULL]
             WHEN {side}_cap.id IS NULL
-            THEN ARRAY[e.{side}_kind, e.{side}_element, e.{side}_phase]
-            ELSE ARRAY['override', {side}_cap.id::text, NULL] END AS {side}_limit"""
+            THEN ARRAY[e.{side}_kind, e.{side}_element, e.{side}_phase, e.{side}_feeder]
+            ELSE ARRAY['override', {side}_cap.id::text, NULL, NULL] END AS {side}_limit"""
 
 
 _ENVELOPES = f"""
@@ -102,10 +102,13 @@ def totals(db: Connection, instants: Sequence[Instant]) -> list[list[Row[Any]]]:
     return found
 
 
-def watts(db: Connection, instant: Instant) -> tuple[list[int], list[int]]:
-    """Import and export, each in the order of `Feeder.participants`."""
-    rows = db.execute(text(f"{_ENVELOPES} ORDER BY e.slot"), _as_arrays([instant])).all()
-    return [row.import_w for row in rows], [row.export_w for row in rows]
+def watts(db: Connection, instants: Sequence[Instant]) -> list[tuple[list[int], list[int]]]:
+    """For each instant, import and export in the order of `Feeder.participants`."""
+    found: list[tuple[list[int], list[int]]] = [([], []) for _ in instants]
+    for row in db.execute(text(f"{_ENVELOPES} ORDER BY e.slot"), _as_arrays(instants)):
+        found[row.position - 1][0].append(row.import_w)
+        found[row.position - 1][1].append(row.export_w)
+    return found
 
 
 def _as_arrays(instants: Sequence[Instant]) -> dict[str, list[Any]]:

@@ -55,7 +55,7 @@ def _columns(place: str, connection: str) -> str:
             b.{side}_w[{place}] AS {side}_w, {limit} ->> 0 AS {side}_kind,
             CASE {limit} ->> 0 WHEN 'connection_max' THEN {connection}
                 ELSE {limit} ->> 1 END AS {side}_element,
-            {limit} ->> 2 AS {side}_phase"""
+            {limit} ->> 2 AS {side}_phase, {limit} ->> 3 AS {side}_feeder"""
 
     return f"{of('import')}, {of('export')}"
 
@@ -67,7 +67,8 @@ def _blocks(run_id: int, outcome: Outcome) -> Iterator[tuple[object, ...]]:
         on_import, on_export = outcome.import_limits[slots], outcome.export_limits[slots]
         place_of = {limit: n for n, limit in enumerate(dict.fromkeys(on_import + on_export))}
         limits = [
-            (each.kind, each.element, each.phase) for each in map(outcome.limited_by, place_of)
+            (each.kind, each.element, each.phase, each.feeder)[: 4 if each.feeder else 3]
+            for each in map(outcome.limited_by, place_of)
         ]
         yield (
             *(run_id, start, block),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlalchemy import Connection, bindparam, select, update
 
@@ -17,17 +17,16 @@ from gridlace.store.postgres.database import copy_rows
 from gridlace.store.postgres.tables import core as tables
 from gridlace.store.postgres.tables.core import run_intervals, states
 
-_RENEWAL_MIN = timedelta(seconds=1)
-
 _RUN = tables.runs.c
 _IS_DUE = (_RUN.id == bindparam("run"), runs.UNFINISHED)
 _UPDATE = update(tables.runs).where(*_IS_DUE)
+_IS_LONE = (tables.feeders.c.id == _RUN.feeder_id, tables.feeders.c.network.is_(None))
 _TAKE_UP = (
-    _UPDATE.where(states.c.id == _RUN.state_id)
+    _UPDATE.where(states.c.id == _RUN.state_id, *_IS_LONE)
     .values(status="running", attempts=_RUN.attempts + 1)
     .returning(tables.runs, *states.c["rank", "interval_starts", "interval_ends"])
 )
-_VERSION = select(_RUN.feeder_version).where(*_IS_DUE)
+_VERSION = select(_RUN.feeder_version).where(*_IS_DUE, *_IS_LONE)
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Assignment:
 
 
 def take_up(db: Connection, run_id: int) -> Assignment | None:
-    """Marks the run as running; None if it has ended."""
+    """Marks the run as running; None if it has ended, or its feeder is in a network."""
     run = db.execute(_TAKE_UP, {"run": run_id}).one_or_none()
     if run is None:
         return None
@@ -102,10 +101,10 @@ def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -
     held_back = {
         start
         for start in served
-        if start in assignment.holdings.by_start and _is_held_back(outcome_at[start])
+        if start in assignment.holdings.by_start and leases.is_held_back(outcome_at[start])
     }
     if outcomes:
-        _record(db, assignment, [outcome.summary for outcome in outcomes])
+        record(db, feeder_id, run_id, [outcome.summary for outcome in outcomes])
         envelope_blocks.write(db, run_id, [outcome_at[start] for start in served])
     won = (
         [replace(each, interim=each.interval_start in held_back) for each in change.won]
@@ -116,7 +115,7 @@ def issue(db: Connection, assignment: Assignment, outcomes: Sequence[Outcome]) -
     if held_back:
         by_start = assignment.holdings.by_start
         ends = (by_start[start].frees_at(outcome_at[start], moment) for start in held_back)
-        leases.note_end(db, feeder_id, max(min(ends), moment + _RENEWAL_MIN))
+        leases.note_end(db, feeder_id, min(ends), moment)
     runs.finish(db, run_id, "issued" if served else "superseded", moment)
     return True
 
@@ -132,26 +131,22 @@ def fail(db: Connection, assignment: Assignment, errors: Sequence[Fault]) -> boo
     return True
 
 
-def _is_held_back(outcome: Outcome) -> bool:
-    numbers = {*outcome.import_limits, *outcome.export_limits}
-    return any(outcome.limited_by(number).kind == "lease" for number in numbers)
-
-
 def _lock_if_still_due(db: Connection, assignment: Assignment) -> bool:
     """False if another worker has ended the run, or its feeder has changed meanwhile."""
     feeders.lock(db, assignment.feeder_id)
     return bool(db.scalar(_VERSION, {"run": assignment.run_id}) == assignment.feeder_version)
 
 
-def _record(db: Connection, assignment: Assignment, summaries: list[IntervalSummary]) -> None:
-    run_id = assignment.run_id
+def record(db: Connection, feeder_id: str, run_id: int, summaries: list[IntervalSummary]) -> None:
     rows = (
         (run_id, each.start, each.certificate.safe, each.model_dump_json()) for each in summaries
     )
     copy_rows(db, run_intervals.columns, rows)
-    computed = {"interval_count": len(summaries), "safety": summaries[0].safety}
+    # In a network they can differ, and the protocols leave out a run whose safety is `none`.
+    safety = min((each.safety for each in summaries), key=("none", "ac", "proved").index)
+    computed = {"interval_count": len(summaries), "safety": safety}
     db.execute(_UPDATE, {"run": run_id, **computed})
-    counters.add(db, assignment.feeder_id, (event for each in summaries for event in _events(each)))
+    counters.add(db, feeder_id, (event for each in summaries for event in _events(each)))
 
 
 def _events(summary: IntervalSummary) -> Iterator[counters.Event]:

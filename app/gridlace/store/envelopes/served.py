@@ -54,6 +54,8 @@ class Served(NamedTuple):
     export_element: str | None
     import_phase: str | None
     export_phase: str | None
+    import_feeder: str | None
+    export_feeder: str | None
     # The fields of each `Cap` that is yet to be applied.
     caps: Sequence[Sequence[Any]] | None
     backstop: Backstop | None = None
@@ -157,7 +159,7 @@ def _lowered(piece: Served, cap: Cap) -> Served:
 
 
 def _limit(side: str, limit_w: int | None, kind: str | None, element: str | None) -> dict[str, Any]:
-    fields = {"w": limit_w, "kind": kind, "element": element, "phase": None}
+    fields = {"w": limit_w, "kind": kind, "element": element, "phase": None, "feeder": None}
     return {f"{side}_{name}": value for name, value in fields.items()}
 
 

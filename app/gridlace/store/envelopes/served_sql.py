@@ -24,7 +24,8 @@ COLUMNS = """
     coalesce(e.export_w, period.export_firm_w) AS export_w,
     coalesce(e.import_kind, 'firm') AS import_kind,
     coalesce(e.export_kind, 'firm') AS export_kind,
-    e.import_element, e.export_element, e.import_phase, e.export_phase, period.caps
+    e.import_element, e.export_element, e.import_phase, e.export_phase,
+    e.import_feeder, e.export_feeder, period.caps
 """
 _ENVELOPE = envelope_blocks.one(
     "period.run_id", "period.interval_start", "period.slot", "period.connection", "%(start)s"

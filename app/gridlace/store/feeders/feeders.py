@@ -7,7 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, bindparam, exists, select, update
+from sqlalchemy import Connection, Row, Select, bindparam, exists, func, select, true, update
 from sqlalchemy.dialects.postgresql import insert
 
 from gridlace.network.documents.faults import Fault, quoted
@@ -21,6 +21,7 @@ from gridlace.store.feeders.precedence import FOREVER, Segment
 from gridlace.store.postgres.database import copy_rows
 from gridlace.store.postgres.tables.core import feeder_versions, feeders, participants
 from gridlace.store.postgres.tables.delivery import devices
+from gridlace.store.postgres.tables.networks import links
 
 NOT_AT_THE_METER = Fault(
     "/basis",
@@ -30,6 +31,7 @@ NOT_AT_THE_METER = Fault(
 
 _HEAD = select(feeders).where(feeders.c.id == bindparam("feeder"))
 _LOCKED_HEAD = _HEAD.with_for_update(key_share=True)
+_DOWNSTREAM_COUNT = select(func.count()).where(links.c.above == feeders.c.id).scalar_subquery()
 _DOCUMENT = select(feeder_versions.c.document).filter_by(
     feeder_id=bindparam("feeder"), version=bindparam("version")
 )
@@ -67,8 +69,11 @@ def put(
         # Its connections, their aggregators and their firm limits may all be different.
         since = now.replace(microsecond=0)
         changes.record(db, since, FOREVER, feeder_id, earlier_version=head.version)
-    summary = db.execute(_summaries().where(feeders.c.id == feeder_id)).one()
-    return StoredFeeder(**_fields(summary), changed=changed, runs=run_ids)
+    return StoredFeeder(**summary_fields(db, feeder_id), changed=changed, runs=run_ids)
+
+
+def summary_fields(db: Connection, feeder_id: str) -> dict[str, Any]:
+    return _fields(db.execute(_summaries().where(feeders.c.id == feeder_id)).one())
 
 
 def retire(db: Connection, feeder_id: str, now: datetime) -> None:
@@ -109,12 +114,15 @@ def read(db: Connection, feeder_id: str, version: int | None) -> FeederVersion:
     summary = db.execute(_summaries(version).where(feeders.c.id == feeder_id)).one_or_none()
     if summary is None:
         raise NotFoundError(f"there is no version {version} of feeder {quoted(feeder_id)}")
-    return FeederVersion(**dict(document(db, feeder_id, version)) | _fields(summary))
+    return FeederVersion(**_fields(summary) | dict(document(db, feeder_id, version)))
 
 
-def page(db: Connection, retired: bool, after: str | None, limit: int) -> list[FeederSummary]:
+def page(
+    db: Connection, retired: bool, after: str | None, limit: int, network: str | None = None
+) -> list[FeederSummary]:
     rows = db.execute(
         _summaries()
+        .where(true() if network is None else feeders.c.network == network)
         .where(feeders.c.retired_at.is_not(None) == retired, feeders.c.id > (after or ""))
         .order_by(feeders.c.id)
         .limit(limit)
@@ -132,10 +140,11 @@ def _head(db: Connection, feeder_id: str, query: Select[Any]) -> Row[Any]:
 def _summaries(version: int | None = None) -> Select[Any]:
     stored = feeder_versions.c
     return (
-        select(feeders.c.id, feeders.c.retired_at)
+        select(*feeders.c["id", "retired_at", "upstream", "network", "misfit"])
         .add_columns(*stored["version", "model", "basis", "connection_count"])
         .add_columns(stored.stored_at, stored.warnings)
         .add_columns(exists().where(devices.c.feeder == feeders.c.id).label("has_devices"))
+        .add_columns(_DOWNSTREAM_COUNT.label("downstream_count"))
         .join_from(feeders, feeder_versions)
         .where(stored.version == (version or feeders.c.version))
     )
@@ -145,15 +154,16 @@ def _fields(summary: Row[Any]) -> dict[str, Any]:
     """The basis is a plain warning only where devices depend on it: studies never meet one."""
     off_protocols = [NOT_AT_THE_METER] if summary.basis != "site" else []
     warnings = summary.warnings + (off_protocols if summary.has_devices else [])
+    if summary.misfit:
+        warnings.append(Fault("/upstream", f"it gets no envelopes for now: {summary.misfit}"))
     return summary._asdict() | {"warnings": warnings, "protocol_warnings": off_protocols}
 
 
 def _add_version(
     db: Connection, feeder_id: str, version: int, feeder: Feeder, warnings: Sequence[Fault]
 ) -> None:
-    db.execute(
-        update(feeders).where(feeders.c.id == feeder_id).values(version=version, retired_at=None)
-    )
+    head = {"version": version, "retired_at": None, "upstream": feeder.upstream}
+    db.execute(update(feeders).where(feeders.c.id == feeder_id).values(head))
     db.execute(
         insert(feeder_versions).values(
             feeder_id=feeder_id,

@@ -65,12 +65,20 @@ class Holding(NamedTuple):
     # The most that each may hold at any time in it, and the least that each is served.
     held_w: Limits
     served_w: Limits
+    firm_w: Limits
 
-    def frees_at(self, outcome: Outcome, moment: datetime) -> datetime:
-        """When nobody holds more than this outcome, if it is served from `moment`."""
-        larger = (each for each in self.held if (each.limits_w > watts_of(outcome)).any())
+    def frees_at(self, outcome: Outcome | None, moment: datetime) -> datetime:
+        """When nobody holds more than this outcome, or its firm limits, served from `moment`."""
+        limits_w = watts_of(outcome) if outcome else self.firm_w
+        larger = (each for each in self.held if (each.limits_w > limits_w).any())
         ends = (each.expires_at or moment + each.lease + 2 * FLUSH for each in larger)
         return max(ends, default=moment)
+
+    def is_within(self, assumed: "Holding | None") -> bool:
+        """Whether what is safe beside `assumed` is safe beside this."""
+        return assumed is not None and bool(
+            (self.held_w <= assumed.held_w).all() and (self.served_w >= assumed.served_w).all()
+        )
 
 
 class History:
@@ -158,7 +166,7 @@ class History:
         # CSIP-AUS and OpenADR serve the firm limits in place of a study's envelopes.
         if _has_gap(pieces, [each for each in current if each.safety != "none"], now):
             served_w.append(gap_w)
-        return Holding(held, held_w, _bounded(np.min(served_w, axis=0), firm_w))
+        return Holding(held, held_w, _bounded(np.min(served_w, axis=0), firm_w), firm_w)
 
     def _capped(self, firm_w: Limits, caps: list[Row[Any]]) -> Limits:
         slots = {name: slot for slot, name in enumerate(self.stored.connections)}

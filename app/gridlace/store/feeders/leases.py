@@ -22,9 +22,10 @@ from gridlace.store.feeders.precedence import Segment
 
 _AHEAD_MIN, _AHEAD_MAX = timedelta(seconds=2), timedelta(hours=1)
 _RELEASED_AT_ONCE = 100
+_RENEWAL_MIN = timedelta(seconds=1)
 
 _HEAD = text("""
-SELECT f.version, v.lease_s, clock_timestamp() AS now FROM feeders f
+SELECT f.version, coalesce(v.lease_s, :lease_s) AS lease_s, clock_timestamp() AS now FROM feeders f
 JOIN feeder_versions v ON v.feeder_id = f.id AND v.version = f.version WHERE f.id = :feeder
 """)
 _NOTE_END = text("UPDATE feeders SET lease_ends_at = least(lease_ends_at, :end) WHERE id = :feeder")
@@ -55,7 +56,7 @@ class Holdings:
         """For `Calculator.compute`."""
         if (holding := self.by_start.get(start)) is None:
             return {}
-        held_w, served_w = (each.astype(np.int64).tolist() for each in holding[1:])
+        held_w, served_w = (w.astype(np.int64).tolist() for w in (holding.held_w, holding.served_w))
         return {"held_w": tuple(held_w), "served_w": tuple(served_w)}
 
     def allow(self, outcome: Outcome, assumed: "Holdings") -> bool:
@@ -64,9 +65,7 @@ class Holdings:
         now, then = self.by_start.get(start), assumed.by_start.get(start)
         if now is None or (outcome_w <= now.served_w).all() or (now.held_w <= outcome_w).all():
             return True
-        return then is not None and bool(
-            (now.held_w <= then.held_w).all() and (now.served_w >= then.served_w).all()
-        )
+        return now.is_within(then)
 
 
 def holdings(
@@ -75,13 +74,14 @@ def holdings(
     won: Sequence[Segment],
     since: datetime | None = None,
     assumed: Holdings | None = None,
+    lease_s: int | None = None,
 ) -> Holdings:
-    """Over the pieces that a run would win. Without a lease there are none.
+    """Over the pieces that a run would win. Without a lease, its own or this one, there are none.
 
     Before computing, they allow as much time again as has passed `since` the work was due.
     Before issuing, under the feeder's lock, they reach as far as those that were `assumed`.
     """
-    head = db.execute(_HEAD, {"feeder": feeder_id}).one()
+    head = db.execute(_HEAD, {"feeder": feeder_id, "lease_s": lease_s}).one()
     if head.lease_s is None:
         return Holdings()
     planned_for = head.now + min(max(head.now - (since or head.now), _AHEAD_MIN), _AHEAD_MAX)
@@ -103,7 +103,7 @@ def hold_firm_limits(db: Connection, feeder_id: str) -> bool:
 
     Returns whether any was raised under a lease.
     """
-    head = db.execute(_HEAD, {"feeder": feeder_id}).one()
+    head = db.execute(_HEAD, {"feeder": feeder_id, "lease_s": None}).one()
     if head.lease_s is None or head.version == 1:
         return False
     history = History(db, feeder_id, head)
@@ -118,9 +118,14 @@ def hold_firm_limits(db: Connection, feeder_id: str) -> bool:
     return True
 
 
-def note_end(db: Connection, feeder_id: str, end: datetime) -> None:
-    """That something can be raised from then on."""
-    db.execute(_NOTE_END, {"feeder": feeder_id, "end": end})
+def is_held_back(outcome: Outcome) -> bool:
+    numbers = {*outcome.import_limits, *outcome.export_limits}
+    return any(outcome.limited_by(number).kind == "lease" for number in numbers)
+
+
+def note_end(db: Connection, feeder_id: str, end: datetime, moment: datetime) -> None:
+    """That something which is served from `moment` can be raised from `end` on."""
+    db.execute(_NOTE_END, {"feeder": feeder_id, "end": max(end, moment + _RENEWAL_MIN)})
 
 
 def release_due(db: Connection) -> list[str]:

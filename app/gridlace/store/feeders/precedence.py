@@ -59,6 +59,11 @@ def overlay(current: Sequence[Segment], claims: Sequence[Segment]) -> Change:
     else:
         stronger = [segment for segment in current if not claims[0].beats(segment)]
         won = [piece for claim in claims for piece in outside(claim, stronger)]
+    return lay(current, won)
+
+
+def lay(current: Sequence[Segment], won: list[Segment]) -> Change:
+    """Puts these pieces in the place of whatever holds their time."""
     change = Change([], [], won)
     for segment in current:
         pieces = list(outside(segment, won))

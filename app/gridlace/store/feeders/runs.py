@@ -14,14 +14,18 @@ from gridlace.resources.feeders import Run, RunCause, RunStatus
 from gridlace.store.errors import NotFoundError
 from gridlace.store.postgres import counters, queue
 from gridlace.store.postgres.reader import Reader
-from gridlace.store.postgres.tables.core import run_intervals, runs
+from gridlace.store.postgres.tables.core import feeders, run_intervals, runs
 
 FINISHED_CHANNEL = "gridlace_run_finished"
 PAGE_INTERVALS_MAX = 20_000
 
 UNFINISHED = runs.c.finished_at.is_(None)
 
-_INSERT = insert(runs).returning(runs)
+_NETWORK = select(feeders.c.network).where(feeders.c.id == bindparam("feeder")).scalar_subquery()
+_INSERT = insert(runs).returning(runs, _NETWORK.label("network"))
+_FIRST_WARNINGS = (
+    select(runs.c.warnings).filter_by(state_id=bindparam("state")).order_by(runs.c.id).limit(1)
+)
 _FINISH = (
     update(runs)
     .where(runs.c.id == bindparam("run"))
@@ -36,18 +40,20 @@ def create(
     state_id: int,
     cause: RunCause,
     warnings: Sequence[Fault] = (),
+    has_job: bool = True,
 ) -> Run:
-    """A queued run and its job. A forecast's has no job: it is issued in the same transaction."""
+    """A queued run. One with no job is to be ended in the same transaction."""
     values: dict[str, Any] = {
+        "feeder": feeder_id,
         "feeder_id": feeder_id,
         "feeder_version": version,
         "state_id": state_id,
     }
     values |= {"cause": cause, "status": "queued", "warnings": list(map(asdict, warnings))}
     row = db.execute(_INSERT, values).one()
-    if cause != "forecast":
-        # A changed feeder may serve nothing until it has been computed again.
-        queue.enqueue(db, row.id, urgent=cause == "feeder_change")
+    if has_job:
+        # These feeders may serve nothing until they have been computed again.
+        queue.enqueue(db, row.id, cause in ("feeder_change", "network"), row.network)
     return _run(row, [])
 
 
@@ -67,12 +73,16 @@ def compute_again(db: Connection, feeder_id: str, version: int, state_ids: set[i
 
 
 def create_again(
-    db: Connection, feeder_id: str, version: int, state_id: int, cause: RunCause
+    db: Connection,
+    feeder_id: str,
+    version: int,
+    state_id: int,
+    cause: RunCause,
+    has_job: bool = True,
 ) -> Run:
     """A later run of a state, with the warnings of its first."""
-    first = select(runs.c.warnings).filter_by(state_id=state_id).order_by(runs.c.id).limit(1)
-    warnings = [Fault(**each) for each in db.scalar(first) or []]
-    return create(db, feeder_id, version, state_id, cause, warnings)
+    warnings = [Fault(**each) for each in db.scalar(_FIRST_WARNINGS, {"state": state_id}) or []]
+    return create(db, feeder_id, version, state_id, cause, warnings, has_job)
 
 
 def finish(

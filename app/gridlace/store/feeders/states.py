@@ -41,6 +41,8 @@ def accept(engine: Engine, feeder_id: str, body: bytes, idempotency_key: str | N
         state = state or _read(body)
         check_state(feeder, state)
         warnings = state_warnings(feeder, state, datetime.now(UTC))
+        if feeder.upstream and state.calculation:
+            warnings.append(Fault("/calculation", "it is not read: the root's holds for a network"))
         body_zlib = zlib.compress(body, level=1)
         with engine.begin() as db:
             head = feeders.lock(db, feeder_id)

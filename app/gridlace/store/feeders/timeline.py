@@ -1,10 +1,10 @@
 """A feeder's segments in the database. Whoever changes them holds the feeder's lock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from datetime import datetime, timedelta
 
-from sqlalchemy import ARRAY, Connection, any_, bindparam, func, select, update
+from sqlalchemy import ARRAY, Connection, any_, bindparam, func, select, text, update
 
 from gridlace.store.feeders import changes, firm_caps
 from gridlace.store.feeders.precedence import FOREVER, Change, Segment, inside, overlay
@@ -16,6 +16,12 @@ _COLUMNS = [segments.c[field.name] for field in fields(Segment)]
 _FEEDER = update(feeders).where(feeders.c.id == bindparam("feeder"))
 _LATER = func.greatest(func.clock_timestamp(), feeders.c.changed_at + timedelta(microseconds=1))
 _TOUCH = _FEEDER.values(changed_at=_LATER).returning(feeders.c.changed_at)
+_TOUCH_ALL = text("""
+UPDATE feeders SET changed_at = (
+    SELECT greatest(coalesce(:moment, clock_timestamp()), max(changed_at) + interval '1 us')
+    FROM feeders WHERE id = ANY(:feeders)
+) WHERE id = ANY(:feeders) RETURNING changed_at
+""")
 _NEXT_RANK = _FEEDER.values(last_rank=feeders.c.last_rank + 1).returning(feeders.c.last_rank)
 _IS_CURRENT = (segments.c.feeder_id == bindparam("feeder"), segments.c.served_until.is_(None))
 _ENDS = bindparam("ends", type_=ARRAY(segments.c.ends_at.type))
@@ -41,13 +47,33 @@ def publish(
     Readers see it at the commit, so call this as late in the transaction as can be.
     """
     moment: datetime = db.execute(_TOUCH, {"feeder": feeder_id}).scalar_one()
+    _write(db, feeder_id, change, moment, commit_by)
+    return moment
+
+
+def publish_together(
+    db: Connection,
+    by_feeder: Mapping[str, Change],
+    commit_by: datetime | None = None,
+    moment: datetime | None = None,
+) -> datetime:
+    """At one moment, so that no `as_of` shows a part: a new one, or one of this transaction."""
+    given = {"feeders": list(by_feeder), "moment": moment}
+    shared: datetime = db.scalars(_TOUCH_ALL, given).all()[0]
+    for feeder_id, change in by_feeder.items():
+        _write(db, feeder_id, change, shared, commit_by)
+    return shared
+
+
+def _write(
+    db: Connection, feeder_id: str, change: Change, moment: datetime, commit_by: datetime | None
+) -> None:
     if ends := [segment.ends_at for segment in change.closed]:
         db.execute(_CLOSE, {"feeder": feeder_id, "ends": ends, "served_until": moment})
     if opened := change.kept + change.won:
         copy_rows(db, _OPENED, ((feeder_id, moment, *vars(each).values()) for each in opened))
     _cap_firm_limits(db, feeder_id, change, moment)
     _record(db, feeder_id, change, commit_by)
-    return moment
 
 
 def next_rank(db: Connection, feeder_id: str) -> int:
@@ -106,9 +132,8 @@ def _cap_firm_limits(db: Connection, feeder_id: str, change: Change, moment: dat
 def _record(db: Connection, feeder_id: str, change: Change, commit_by: datetime | None) -> None:
     """Tells the change feed of the span in which what is served has changed."""
     displaced = {segment.run_id for segment in change.closed if segment.run_id is not None}
-    issued = [segment for segment in change.won if segment.run_id is not None]
-    if touched := issued or [segment for segment in change.closed if segment.run_id is not None]:
-        start, end = touched[0].starts_at, touched[-1].ends_at
+    if touched := [each for each in change.won + change.closed if each.run_id is not None]:
+        start, end = min(each.starts_at for each in touched), max(each.ends_at for each in touched)
         if change.won:
             start, end = max(start, change.won[0].starts_at), min(end, change.won[-1].ends_at)
         changes.record(db, start, end, feeder_id, displaced_runs=displaced, commit_by=commit_by)

@@ -51,13 +51,15 @@ WHERE coverage.changed_at < excluded.changed_at
 """
 _OF_ALL = text(_REFRESH.format(only=""))
 _OF_ONE = text(_REFRESH.format(only="AND f.id = :feeder_id"))
+_OF_NETWORK = text(_REFRESH.format(only="AND f.network = :network"))
 # A digest that a crash loses is made again, so its commit need not wait for the disk.
 _SETTINGS = text(
     "SELECT set_config('jit', 'off', true), set_config('synchronous_commit', 'off', true)"
 )
 
 
-def refresh(db: Connection, feeder_id: str | None = None) -> None:
-    """Brings this feeder's coverage up to date, or else all that are behind."""
+def refresh(db: Connection, feeder_id: str | None = None, network: str | None = None) -> None:
+    """Brings this feeder's or this network's coverage up to date, or else all that are behind."""
     db.execute(_SETTINGS)
-    db.execute(_OF_ALL if feeder_id is None else _OF_ONE, {"feeder_id": feeder_id})
+    statement = _OF_ONE if feeder_id else _OF_NETWORK if network else _OF_ALL
+    db.execute(statement, {"feeder_id": feeder_id, "network": network})

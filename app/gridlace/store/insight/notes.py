@@ -64,7 +64,7 @@ def record(db: Connection, run_id: int, notes: Iterable[Note]) -> None:
     copy_rows(db, interval_notes.columns, ((run_id, *each) for each in notes))
 
 
-def _rank(counted: tuple[LimitedBy, int]) -> tuple[bool, int, str, str, str]:
+def _rank(counted: tuple[LimitedBy, int]) -> tuple[bool, int, str, str, str, str]:
     limit, count = counted
     return (
         limit.kind == OWN_MAXIMUM.kind,
@@ -72,6 +72,7 @@ def _rank(counted: tuple[LimitedBy, int]) -> tuple[bool, int, str, str, str]:
         limit.kind,
         limit.element or "",
         limit.phase or "",
+        limit.feeder or "",
     )
 
 

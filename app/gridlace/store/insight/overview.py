@@ -18,6 +18,7 @@ AttentionKind = Literal[
     "model_misfit",
     "base_violation",
     "failed",
+    "misfit",
     "failed_run",
     "unsafe",
     "no_envelopes",
@@ -36,6 +37,10 @@ _KINDS: tuple[AttentionKind, ...] = get_args(AttentionKind)
 _LEVELS: tuple[Level, ...] = get_args(Level)
 _SPANS = ("base_violation", "failed", "unsafe", "firm_reduced", "fallback")
 
+# One that only joins others needs none.
+_NEEDS_STATES = """CASE WHEN NOT f.stands_in THEN true ELSE (
+    SELECT true FROM participants p WHERE p.feeder_id = f.id AND p.version = f.version LIMIT 1
+) END"""
 # Each kind's level, as a position in `Level`; null where it does not apply.
 _LEVEL_OF = {
     **{
@@ -47,8 +52,9 @@ _LEVEL_OF = {
     "model_misfit": "CASE WHEN w.model_misfit_since IS NOT NULL THEN 0 END",
     "breach": "CASE WHEN w.breach_since IS NOT NULL THEN 1 END",
     "failed_run": "CASE WHEN c.failed_run IS NOT NULL THEN 0 END",
-    "no_envelopes": "CASE WHEN (c.covered @> :now) IS NOT true THEN 0 END",
-    "coverage_ending": """CASE WHEN c.covered @> :now
+    "misfit": "CASE WHEN f.misfit IS NOT NULL THEN 0 END",
+    "no_envelopes": f"CASE WHEN (c.covered @> :now) IS NOT true AND {_NEEDS_STATES} THEN 0 END",
+    "coverage_ending": f"""CASE WHEN c.covered @> :now AND {_NEEDS_STATES}
         AND NOT c.covered @> tstzrange(:now, :covered_until) THEN 1 END""",
     "run_delayed": "CASE WHEN delayed.run IS NOT NULL THEN 1 END",
     "override": "CASE WHEN overridden.until IS NOT NULL THEN 2 END",
@@ -61,6 +67,7 @@ WITH {{coverage}} overridden AS (
     GROUP BY feeder_id
 ), levels AS (
     SELECT f.id, f.version, delayed.run AS delayed_run, overridden.until AS overridden_until,
+        f.upstream, f.network, f.misfit, f.stands_in,
         {", ".join(f"{level} AS {kind}_level" for kind, level in _LEVEL_OF.items())}
     FROM feeders f
     LEFT JOIN coverage c ON c.feeder_id = f.id
@@ -76,6 +83,7 @@ WITH {{coverage}} overridden AS (
 """
 _MATCHING = {
     "feeder": "AND f.id = :feeder",
+    "network": "AND f.network = :network",
     # Ids have the collation "C", under which only ASCII has a lower case.
     "search": """AND (
         strpos(lower(f.id COLLATE "default"), lower(:search)) > 0
@@ -90,6 +98,9 @@ FROM ranked
 _PAGE = f"""{_RANKED}
 SELECT page.*, c.*, v.model, v.basis, v.connection_count,
     json_array_length(v.warnings) AS warning_count, posted.warned_run,
+    (SELECT count(*) FROM links WHERE above = page.id) AS downstream_count,
+    (page.misfit IS NOT NULL OR (page.upstream IS NOT NULL AND NOT page.stands_in))
+        AND (c.covered @> :now) IS NOT true AS at_allowance,
     w.judged_until, w.limit_passed_at, w.model_misfit_since, w.breach_since,
     found.fit -> 'fits' AS model_fits, found.violations -> 0 ->> 'cause' AS cause,
     coalesce(found.violation_count, 0) AS violation_count,
@@ -148,10 +159,15 @@ class Standing(BaseModel):
     meters: MeterSummary | None = Field(description="Null until readings have been judged.")
     warning_count: int = Field(description="Of its version.")
     warned_run: int | None = Field(description="Its newest run, if that has warnings.")
+    upstream: str | None
+    network: str | None = Field(description="The root of its network; null if it is alone.")
+    misfit: str | None = Field(description="Why it cannot be joined to the feeder above it.")
+    downstream_count: int
+    at_allowance: bool = Field(description="Its network knows nothing of it now but an allowance.")
 
 
 class Counts(BaseModel):
-    """Of all the feeders that match `search` and `feeder`, on any page."""
+    """Of all the feeders that match `search`, `feeder` and `network`, on any page."""
 
     by_level: dict[Level, int]
     by_attention: dict[AttentionKind, int]
@@ -171,6 +187,7 @@ class Selection:
     attention: AttentionKind | None = None
     # Whether `coverage.refresh` has just succeeded, in a transaction of its own.
     is_refreshed: bool = True
+    network: str | None = None
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ class Snapshot(NamedTuple):
     export_w: list[int]
     import_limits: list[Binding]
     export_limits: list[Binding]
+    moment: datetime
 
 
 def between(
@@ -98,7 +99,7 @@ def snapshot(db: Connection, feeder_id: str, moment: datetime) -> Snapshot:
         raise NotFoundError(f"feeder {quoted(feeder_id)} has no envelopes at {moment.isoformat()}")
     (rows,) = capping.totals(db, [_instant(period)])
     limits = _bindings(rows, "import_limit"), _bindings(rows, "export_limit")
-    return Snapshot(period, *capping.watts(db, _instant(period)), *limits)
+    return Snapshot(period, *capping.watts(db, [_instant(period)])[0], *limits, moment)
 
 
 def neighbours(
@@ -138,8 +139,8 @@ def _instant(piece: Period) -> capping.Instant:
 
 
 def _bindings(totals: Sequence[Row[Any]], column: str) -> list[Binding]:
-    def limit_of(kind: LimitKind, element: str | None, phase: Any) -> LimitedBy:
-        return LimitedBy(kind=kind, element=element, phase=phase)
+    def limit_of(kind: LimitKind, element: str | None, phase: Any, feeder: str | None) -> LimitedBy:
+        return LimitedBy(kind=kind, element=element, phase=phase, feeder=feeder)
 
     limits = ((getattr(row, column), row.connection_count) for row in totals)
     # A direction that is not limited has no kind.

@@ -7,6 +7,7 @@ from pydantic import Field
 from sqlalchemy import Connection, Row, Select, insert, select, update
 
 from gridlace.network.documents.calibration import Calibration
+from gridlace.network.documents.checks import check_feeds_none
 from gridlace.network.documents.faults import DocumentError, Fault, quoted
 from gridlace.network.documents.fields import Document, Time
 from gridlace.resources.proposals import Proposal
@@ -34,6 +35,7 @@ class ProposalRequest(Document):
 
 def create(db: Connection, feeder_id: str, wanted: ProposalRequest, now: datetime) -> Proposal:
     version = feeders.version_in_service(db, feeder_id)
+    check_feeds_none(feeders.document(db, feeder_id, version), "a calibration")
     end = wanted.end or now.replace(microsecond=0)
     start = wanted.start or end - SPAN_DEFAULT
     if not timedelta(0) < end - start <= SPAN_MAX:

@@ -10,11 +10,12 @@ from sqlalchemy import Connection, Row, insert, select, update
 from gridlace.network.documents.faults import DocumentError, Fault, quoted
 from gridlace.network.documents.fields import Document, Engine, Policy, Safety, Time
 from gridlace.network.documents.results import Comparison, LimitedBy
-from gridlace.store.errors import NotFoundError
+from gridlace.store.errors import ConflictError, NotFoundError
 from gridlace.store.feeders import feeders
 from gridlace.store.insight.scenarios import Scenario
 from gridlace.store.insight.table_queue import Status, TableQueue
 from gridlace.store.postgres.database import Lock
+from gridlace.store.postgres.tables import core as tables
 from gridlace.store.postgres.tables.core import states
 from gridlace.store.postgres.tables.insight import studies
 
@@ -92,6 +93,11 @@ class Study(BaseModel):
 
 def create(db: Connection, feeder_id: str, wanted: StudyRequest) -> Study:
     version = feeders.version_in_service(db, feeder_id)
+    if root := db.scalar(select(tables.feeders.c.network).filter_by(id=feeder_id)):
+        raise ConflictError(
+            f"a study takes a feeder by itself, and {quoted(feeder_id)} is computed only with the "
+            f"rest of the network of {quoted(root)}"
+        )
     state = _state(db, feeder_id, wanted.state)
     starts = _chosen_starts(state, wanted)
     if scenario := wanted.scenario:

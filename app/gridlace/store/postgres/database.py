@@ -35,6 +35,7 @@ class Lock(IntEnum):
     CHANGE_POSITIONS = 0x474C_0004
     FORECAST_IN_HAND = 0x474C_0005
     WATCH_IN_HAND = 0x474C_0006
+    NETWORKS = 0x474C_0007
     STUDY_IN_HAND = 0x474C_0100
     PROPOSAL_IN_HAND = 0x474C_0101
 
@@ -87,8 +88,9 @@ def driver_connection(db: Connection) -> psycopg.Connection[Any]:
     return cast(psycopg.Connection[Any], db.connection.driver_connection)
 
 
-def lock_until_commit(db: Connection, lock: Lock) -> None:
-    db.execute(select(func.pg_advisory_xact_lock(int(lock), 0)))
+def lock_until_commit(db: Connection, lock: Lock, shared: bool = False) -> None:
+    take = func.pg_advisory_xact_lock_shared if shared else func.pg_advisory_xact_lock
+    db.execute(select(take(int(lock), 0)))
 
 
 def copy_rows(

@@ -1,6 +1,6 @@
 """The job queue: one job for each run."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 import procrastinate
@@ -36,18 +36,48 @@ WHERE job.status = 'doing' AND job.task_name = '{TASK_NAME}' AND NOT (
 )
 FOR UPDATE OF job SKIP LOCKED
 """
+# A job that a worker is just taking is left to it.
+_WAITING = """id = ANY(ARRAY(
+    SELECT id FROM procrastinate_jobs
+    WHERE status = 'todo' AND (args ->> 'run_id')::bigint IN ({}) FOR UPDATE SKIP LOCKED
+))"""
+_OF_FEEDERS = "SELECT id FROM runs WHERE finished_at IS NULL AND feeder_id = ANY(:feeders)"
+_DROP = text(f"""
+DELETE FROM procrastinate_jobs WHERE {_WAITING.format("SELECT unnest(CAST(:runs AS bigint[]))")}
+""")
+_REGROUP = text(f"""
+UPDATE procrastinate_jobs SET lock = (
+    SELECT f.network FROM runs r JOIN feeders f ON f.id = r.feeder_id
+    WHERE r.id = (args ->> 'run_id')::bigint
+) WHERE {_WAITING.format(_OF_FEEDERS)}
+""")
 
 JobAttempt = tuple[int, int]
 
 
-def enqueue(db: Connection, run_id: int, urgent: bool) -> None:
-    """In the caller's transaction. Jobs need no order: the timeline decides what is served."""
-    job = _jobs.configure_task(TASK_NAME, priority=int(urgent), connection=driver_connection(db))
+def enqueue(db: Connection, run_id: int, urgent: bool, network: str | None = None) -> None:
+    """In the caller's transaction. Jobs need no order: the timeline decides what is served.
+
+    A network's are taken one at a time, which only spares work and leaves other workers free.
+    """
+    job = _jobs.configure_task(
+        TASK_NAME, priority=int(urgent), lock=network, connection=driver_connection(db)
+    )
     try:
         job.defer(run_id=run_id)
     except ConnectorException as error:
         # Callers tell a database that is away by psycopg's own error.
         raise error.__cause__ or error from None
+
+
+def drop(db: Connection, run_ids: Collection[int]) -> None:
+    """The waiting jobs of runs that another job has ended."""
+    db.execute(_DROP, {"runs": list(run_ids)})
+
+
+def regroup(db: Connection, feeder_ids: Collection[str]) -> None:
+    """Puts these feeders' waiting jobs with those of the networks that they are now in."""
+    db.execute(_REGROUP, {"feeders": list(feeder_ids)})
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Forecasts in a feeder's timeline: which intervals are left to them, and issuing them.
 
 A forecast is stored as a state and a run like any other, but in one transaction with its envelopes.
+In a network it is queued instead, with its margins, for the network's calculation.
 """
 
 import zlib
@@ -27,6 +28,7 @@ from gridlace.store.insight import notes
 from gridlace.store.postgres.database import Lock
 from gridlace.store.postgres.tables.core import states
 from gridlace.store.postgres.tables.meters import forecasters, reading_logs
+from gridlace.store.postgres.tables.networks import forecast_plans
 from gridlace.store.readings.progress import Task, Turn
 
 TASK = Task(forecasters, Lock.FORECAST_IN_HAND, pace_s=15)
@@ -68,11 +70,7 @@ def openings(
         Segment(start, start + step, turn.last_rank, None, 0, start, provisional=True)
         for start in starts
     ]
-    for index, claim in enumerate(claims):
-        if claim.starts_at <= now:
-            claims[index] = replace(claim, starts_at=_unsettled_from(claim, current))
-    claims = [each for each in claims if max(each.starts_at, now) < each.ends_at]
-    if not claims:
+    if not (claims := unsettled(claims, current, now)):
         return {}
     change = overlay(current, claims)
     unserved: dict[datetime | None, timedelta] = defaultdict(timedelta)
@@ -88,6 +86,17 @@ def openings(
         for claim in claims
         if (start := claim.interval_start) and start in wanted
     }
+
+
+def unsettled(
+    claims: Sequence[Segment], current: Sequence[Segment], now: datetime
+) -> list[Segment]:
+    """What a forecast may still claim of its intervals."""
+    trimmed = (
+        replace(each, starts_at=_unsettled_from(each, current)) if each.starts_at <= now else each
+        for each in claims
+    )
+    return [each for each in trimmed if max(each.starts_at, now) < each.ends_at]
 
 
 def _unsettled_from(claim: Segment, current: Sequence[Segment]) -> datetime:
@@ -134,23 +143,17 @@ def issue(
     False if the feeder, or what its gateways hold, has changed; the caller then rolls back.
     """
     head = feeders.lock(db, turn.feeder_id)
-    if head.version != turn.feeder_version or head.retired_at is not None:
+    if head.version != turn.feeder_version or head.retired_at or head.network:
         return False
     starts = list(computed)
     step = timedelta(seconds=computed[starts[0]][0].duration_s)
     if not (left := openings(db, turn, starts, step, clock())):
         return True
     intervals, outcomes = zip(*(computed[start] for start in left), strict=True)
-    body = State.model_construct(intervals=list(intervals)).model_dump_json(exclude_none=True)
-    row = {
-        "feeder_id": turn.feeder_id,
-        "rank": 0,
-        "interval_starts": [each.start for each in intervals],
-        "interval_ends": [each.end for each in intervals],
-        "body_zlib": zlib.compress(body.encode(), level=1),
-    }
-    state_id = db.execute(insert(states).returning(states.c.id), row).scalar_one()
-    run_id = runs.create(db, turn.feeder_id, turn.feeder_version, state_id, "forecast").id
+    state_id = _insert_state(db, turn, intervals)
+    run_id = runs.create(
+        db, turn.feeder_id, turn.feeder_version, state_id, "forecast", has_job=False
+    ).id
     assignment = issuing.Assignment(
         run_id,
         turn.feeder_id,
@@ -163,6 +166,38 @@ def issue(
     )
     notes.record(db, run_id, notes.of_intervals(feeder, zip(intervals, outcomes, strict=True)))
     return issuing.issue(db, assignment, outcomes)
+
+
+def hand_to_network(
+    db: Connection, turn: Turn, intervals: Sequence[Interval], plans: bytes
+) -> bool:
+    """Queues a member's forecast. False if the feeder has changed."""
+    head = feeders.lock(db, turn.feeder_id)
+    if head.version != turn.feeder_version or not head.network:
+        return False
+    state_id = _insert_state(db, turn, intervals)
+    made_on = {"feeder_version": turn.feeder_version, "last_rank": turn.last_rank}
+    db.execute(insert(forecast_plans), {"state_id": state_id, "body": plans, **made_on})
+    runs.create(db, turn.feeder_id, turn.feeder_version, state_id, "forecast")
+    return True
+
+
+def stored_plans(db: Connection, state_id: int) -> bytes:
+    return bytes(
+        db.execute(select(forecast_plans.c.body).filter_by(state_id=state_id)).scalar_one()
+    )
+
+
+def _insert_state(db: Connection, turn: Turn, intervals: Sequence[Interval]) -> int:
+    body = State.model_construct(intervals=list(intervals)).model_dump_json(exclude_none=True)
+    row = {
+        "feeder_id": turn.feeder_id,
+        "rank": 0,
+        "interval_starts": [each.start for each in intervals],
+        "interval_ends": [each.end for each in intervals],
+        "body_zlib": zlib.compress(body.encode(), level=1),
+    }
+    return int(db.execute(insert(states).returning(states.c.id), row).scalar_one())
 
 
 def status(db: Connection, feeder_id: str, now: datetime) -> ForecastStatus:

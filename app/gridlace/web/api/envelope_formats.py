@@ -23,6 +23,7 @@ CSV_COLUMNS = (
     ),
     "lease_s",
     *BackstopTerms.model_fields,
+    *("import_limited_by_feeder", "export_limited_by_feeder"),
 )
 
 # A spreadsheet runs a cell that starts with one of these.
@@ -33,13 +34,20 @@ def items_for(key: Key, rows: Iterable[Served]) -> Iterator[Item]:
     """`IssuedEnvelope`s as plain values, which are several times quicker to make and to write."""
     sees_topology = key.role in ("operator", "viewer")
 
-    def limited_by(kind: str | None, element: str | None, phase: str | None) -> Item | None:
+    def limited_by(
+        kind: str | None, element: str | None, phase: str | None, feeder: str | None
+    ) -> Item | None:
         if kind is None:
             return None
         # A node or line is topology, and is often named after a customer.
         if not sees_topology and kind != "connection_max":
             return {"kind": kind, "element": None}
-        return {"kind": kind, "element": element} | ({"phase": phase} if phase else {})
+        limit = {"kind": kind, "element": element}
+        if phase:
+            limit["phase"] = phase
+        if feeder:
+            limit["feeder"] = feeder
+        return limit
 
     for row in rows:
         duration_s = (row.ends_at - row.starts_at).total_seconds()
@@ -55,8 +63,12 @@ def items_for(key: Key, rows: Iterable[Served]) -> Iterator[Item]:
             "basis": row.basis,
             "import_firm_kw": kilowatts(row.import_firm_w),
             "export_firm_kw": kilowatts(row.export_firm_w),
-            "import_limited_by": limited_by(row.import_kind, row.import_element, row.import_phase),
-            "export_limited_by": limited_by(row.export_kind, row.export_element, row.export_phase),
+            "import_limited_by": limited_by(
+                row.import_kind, row.import_element, row.import_phase, row.import_feeder
+            ),
+            "export_limited_by": limited_by(
+                row.export_kind, row.export_element, row.export_phase, row.export_feeder
+            ),
             "run": row.run_id,
             "issued_at": row.issued_at,
             "lease_s": row.lease_s,

@@ -35,7 +35,12 @@ class _Checker:
         self._idle = threading.Timer(0, self.stop)
 
     def warnings(self, feeder: Feeder) -> list[Fault]:
-        """For a checked feeder. Blocks."""
+        """For a checked feeder. Blocks.
+
+        One that feeds others is not checked: without them it may be past what compiles alone.
+        """
+        if feeder.downstream:
+            return []
         if not any(each.import_firm_kw or each.export_firm_kw for each in feeder.participants):
             return []
         with self._lock:

@@ -9,6 +9,7 @@ from anyio import Lock
 from numpy.typing import NDArray
 from sqlalchemy import Engine
 
+from gridlace.network.documents.checks import check_feeds_none
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.readings import Meter, Readings
 from gridlace.network.documents.service import Service
@@ -115,6 +116,7 @@ def _compile(feeder: Feeder) -> _Compiled:
     from gridlace.engines.dispatch import Calculator
     from gridlace.meters.watch import Watcher
 
+    check_feeds_none(feeder, "judging readings")
     calculator = Calculator(feeder)
     watcher = Watcher(calculator)
     return _Compiled(calculator, watcher, calculator.size_bytes + watcher.size_bytes)

@@ -50,6 +50,13 @@ feeders = Table(
     Index(
         "feeders_by_lease_end", "lease_ends_at", postgresql_where=text("lease_ends_at IS NOT NULL")
     ),
+    # Its place in a network; see `store/networks/membership.py`.
+    Column("upstream", ID),
+    Column("network", ID),
+    Column("misfit", Text),
+    Column("stands_in", Boolean, nullable=False, server_default="false"),
+    Index("feeders_by_upstream", "upstream", postgresql_where=text("upstream IS NOT NULL")),
+    Index("feeders_by_network", "network", postgresql_where=text("network IS NOT NULL")),
 )
 
 feeder_versions = Table(
@@ -95,6 +102,8 @@ states = Table(
     required("body_zlib", LargeBinary),
     Column("idempotency_key", ID),
     stamp("accepted_at"),
+    # The version of its feeder on which it failed, so that its network is computed without it.
+    Column("failed_on", Integer),
     UniqueConstraint("feeder_id", "idempotency_key"),
     Index("states_by_feeder", "feeder_id", "id"),
 )
@@ -139,7 +148,7 @@ envelope_blocks = Table(
     Column("block", Integer, primary_key=True),
     required("import_w", ARRAY(Integer)),
     required("export_w", ARRAY(Integer)),
-    # Positions, from 0, in `limits`: a list of [kind, element, phase].
+    # Positions, from 0, in `limits`: a list of [kind, element, phase], then any other feeder.
     required("import_limit", ARRAY(SmallInteger)),
     required("export_limit", ARRAY(SmallInteger)),
     required("limits", JSONB),

@@ -18,14 +18,15 @@ from gridlace.resources.envelopes import EnvelopePage, Withdrawal
 from gridlace.resources.keys import Key
 from gridlace.store.envelopes import envelopes
 from gridlace.store.envelopes.envelopes import Position, RevokedKeyError, Selection
-from gridlace.store.feeders import feeders
 from gridlace.store.feeders.precedence import FOREVER
+from gridlace.store.networks import changing
 from gridlace.web.access import OPERATORS, key_scope, unauthorized
 from gridlace.web.api.cursors import Cursors, CursorText
 from gridlace.web.api.envelope_formats import as_csv, fallback_item, items_for
 from gridlace.web.api.openapi import reads
 from gridlace.web.backend import Backend, backend_of
 from gridlace.web.inputs import FeederId, QueryTime, read_query, read_query_time
+from gridlace.web.waiting import WAIT_MAX_S
 
 PAGE_DEFAULT = 1_000
 PAGE_MAX = 50_000
@@ -58,6 +59,16 @@ class Span(Document):
             earlier = "from" if self.start else "from, which defaults to now"
             raise DocumentError([Fault("/to", f"to must be after {earlier}")])
         return start, self.end
+
+
+class RecomputeQuery(Document):
+    wait: float = Field(
+        2, ge=0, le=WAIT_MAX_S, description="Seconds to wait for envelopes to be computed again."
+    )
+
+
+class WithdrawalQuery(RecomputeQuery, Span):
+    pass
 
 
 class EnvelopeQuery(Span):
@@ -121,12 +132,19 @@ async def list_envelopes(request: Request) -> Response:
 
 
 @router.delete(
-    "/feeders/{feeder_id}/envelopes", dependencies=[OPERATORS], openapi_extra=reads(Span)
+    "/feeders/{feeder_id}/envelopes", dependencies=[OPERATORS], openapi_extra=reads(WithdrawalQuery)
 )
 async def withdraw_envelopes(request: Request, feeder_id: FeederId) -> Withdrawal:
     """Gateways fall back to their firm limits until a later state is issued."""
-    start, end = read_query(request, Span).bounds(datetime.now(UTC).replace(microsecond=0))
-    return await backend_of(request).transact(feeders.withdraw, feeder_id, start, end)
+    backend, query, now = (
+        backend_of(request),
+        read_query(request, WithdrawalQuery),
+        datetime.now(UTC),
+    )
+    start, end = query.bounds(now.replace(microsecond=0))
+    withdrawal = await backend.transact(changing.withdraw, feeder_id, start, end, now)
+    await backend.waiter.wait(withdrawal.runs, query.wait)
+    return withdrawal
 
 
 def _page_response(request: Request, body: bytes, media_type: str, cursor: str | None) -> Response:

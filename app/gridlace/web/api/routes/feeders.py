@@ -16,15 +16,17 @@ from gridlace.network.documents.fields import Document, Id
 from gridlace.network.documents.reading import validate
 from gridlace.resources.common import Page
 from gridlace.resources.feeders import FeederSummary, FeederVersion, StoredFeeder
-from gridlace.store.feeders import feeders, revisions
+from gridlace.store import revisions
+from gridlace.store.feeders import feeders
+from gridlace.store.networks import changing
 from gridlace.web.access import OPERATORS, VIEWERS
 from gridlace.web.api import examples
 from gridlace.web.api.cursors import Cursors, PageQuery
 from gridlace.web.api.firm_check import FIRM_LIMITS
 from gridlace.web.api.openapi import reads
+from gridlace.web.api.routes.envelopes import RecomputeQuery
 from gridlace.web.backend import backend_of
-from gridlace.web.inputs import NO_QUERY, FeederId, read_body, read_query
-from gridlace.web.waiting import WAIT_MAX_S
+from gridlace.web.inputs import FeederId, read_body, read_query
 
 # What GET adds to the document, so that its answer can be edited and sent back.
 _READ_ONLY = FeederSummary.model_fields.keys() - Feeder.model_fields.keys() - {"id"}
@@ -40,10 +42,7 @@ class NamedFeeder(Feeder):
     id: Id
 
 
-class StoreQuery(Document):
-    wait: float = Field(
-        2, ge=0, le=WAIT_MAX_S, description="Seconds to wait for envelopes to be computed again."
-    )
+class StoreQuery(RecomputeQuery):
     dry_run: bool = Field(False, description="Answer as usual, and store nothing.")
 
 
@@ -53,6 +52,7 @@ class VersionQuery(Document):
 
 class FeederQuery(PageQuery):
     retired: bool = Field(False, description="List the retired feeders instead.")
+    network: Id | None = Field(None, description="Only the members of the network with this root.")
 
 
 @router.put(
@@ -83,7 +83,9 @@ async def post_feeder(request: Request, response: Response) -> StoredFeeder:
 async def list_feeders(request: Request) -> Page[FeederSummary]:
     query = read_query(request, FeederQuery)
     after = _CURSORS.read(query.cursor)
-    found = await backend_of(request).transact(feeders.page, query.retired, after, query.limit + 1)
+    found = await backend_of(request).transact(
+        feeders.page, query.retired, after, query.limit + 1, query.network
+    )
     return _CURSORS.page(found, query.limit)
 
 
@@ -101,10 +103,17 @@ async def get_feeder(request: Request, feeder_id: FeederId) -> Response:
     return Response(body, media_type="application/json")
 
 
-@router.delete("/feeders/{feeder_id}", status_code=204, dependencies=[OPERATORS, NO_QUERY])
+@router.delete(
+    "/feeders/{feeder_id}",
+    status_code=204,
+    dependencies=[OPERATORS],
+    openapi_extra=reads(RecomputeQuery),
+)
 async def retire_feeder(request: Request, feeder_id: FeederId) -> None:
     """Withdraws its envelopes from now on and takes no more states. Its history stays."""
-    await backend_of(request).transact(feeders.retire, feeder_id, datetime.now(UTC))
+    backend, query = backend_of(request), read_query(request, RecomputeQuery)
+    run_ids = await backend.transact(changing.retire, feeder_id, datetime.now(UTC))
+    await backend.waiter.wait(run_ids, query.wait)
 
 
 async def _store(request: Request, response: Response, path_id: str | None) -> StoredFeeder:

@@ -12,11 +12,13 @@ from gridlace.network.documents.fields import Document, Id, Time
 from gridlace.network.documents.results import LimitedBy, NodeProfile
 from gridlace.resources.common import Page
 from gridlace.resources.keys import Key
+from gridlace.resources.networks import Network
 from gridlace.store.feeders.precedence import FOREVER
 from gridlace.store.insight import coverage, overview, periods
 from gridlace.store.insight.notes import Binding
 from gridlace.store.insight.overview import AttentionKind, Counts, Position, Standing
 from gridlace.store.insight.periods import Period, Snapshot
+from gridlace.store.networks import standing
 from gridlace.store.postgres.write_probe import WriteFailure
 from gridlace.web.access import VIEWERS, live_key
 from gridlace.web.api.cursors import Cursors, CursorText
@@ -40,6 +42,7 @@ class CoverageQuery(Document):
 
 class OverviewQuery(CoverageQuery):
     feeder: Id | None = None
+    network: Id | None = Field(None, description="Only the members of the network with this root.")
     search: Id | None = Field(
         None, description="Part of a feeder's id in any case, or a participant's whole id."
     )
@@ -105,12 +108,12 @@ async def get_overview(request: Request) -> Overview:
     failure = await backend.writes.failure()
     is_refreshed = await backend.try_write(coverage.refresh, query.feeder)
     selection = overview.Selection(
-        now, coverage_min, query.feeder, query.search, query.attention, is_refreshed
+        now, coverage_min, query.feeder, query.search, query.attention, is_refreshed, query.network
     )
     found = await backend.transact(
         overview.page, selection, Position(*after) if after else None, query.limit
     )
-    feeder_ids = [standing.id for standing in found.standings]
+    feeder_ids = [one.id for one in found.standings]
     current = await backend.transact(periods.at, feeder_ids, now)
     return Overview(
         items=[FeederOverview(**dict(one), current=current.get(one.id)) for one in found.standings],
@@ -120,6 +123,13 @@ async def get_overview(request: Request) -> Overview:
         worker_count=found.worker_count,
         write_failure=failure,
     )
+
+
+@router.get("/feeders/{feeder_id}/network", openapi_extra=reads(ProfileQuery))
+async def get_network(request: Request, feeder_id: FeederId) -> Network:
+    """The members of its network, and how each enters the calculation; 404 if it is alone."""
+    moment = read_query(request, ProfileQuery).at or datetime.now(UTC)
+    return await backend_of(request).transact(standing.read, feeder_id, moment)
 
 
 @router.get("/feeders/{feeder_id}/timeline", openapi_extra=reads(TimelineQuery))

@@ -11,9 +11,10 @@ from gridlace.network.documents.fields import Document, Id
 from gridlace.resources.common import Page
 from gridlace.resources.feeders import StoredFeeder
 from gridlace.resources.proposals import Proposal
-from gridlace.store.feeders import revisions
+from gridlace.store import revisions
 from gridlace.store.insight import proposals
 from gridlace.store.insight.proposals import ProposalRequest
+from gridlace.store.networks import membership
 from gridlace.web.access import OPERATORS, VIEWERS, live_key
 from gridlace.web.api.cursors import Cursors, CursorText, SerialId
 from gridlace.web.api.openapi import reads
@@ -87,6 +88,7 @@ async def accept_proposal(request: Request, proposal_id: str) -> StoredFeeder:
     warnings = await backend.off_loop(lambda: warnings_of(feeder))
 
     def accept(db: Connection) -> StoredFeeder:
+        membership.hold_for_change(db, proposals.read(db, number).feeder, feeder.is_in_network)
         proposal, now = proposals.require_acceptable(db, number), datetime.now(UTC)
         stored = revisions.store(db, proposal.feeder, feeder, warnings, now, query.dry_run)
         if not query.dry_run:

@@ -11,6 +11,7 @@ from gridlace.network.documents.feeder import DIRECTIONS, Feeder
 from gridlace.resources.feeders import StoredFeeder
 from gridlace.store.feeders import feeders, runs, states, timeline
 from gridlace.store.feeders.precedence import FOREVER, Segment
+from gridlace.store.networks import changing
 from gridlace.store.postgres.tables import core as tables
 
 _ADVICE = "post a state that fits, or give a new connection an assumed_load"
@@ -31,7 +32,7 @@ def store(
     # Before the lock is taken, since it reads whole states.
     misfits = _misfits(db, feeder_id, feeder, ahead) if _needs(before) != _needs(feeder) else {}
     with db.begin_nested() as savepoint:
-        stored = feeders.put(db, feeder_id, feeder, warnings, now)
+        stored = changing.put(db, feeder_id, feeder, warnings, now)
         kept = _intervals(timeline.current(db, feeder_id, now, FOREVER))
         if dry_run:
             savepoint.rollback()

@@ -1,0 +1,199 @@
+"""Which network each feeder is in, and the locks that hold networks still.
+
+A feeder is a member if its document says so or another lists it as `downstream`. Its `network` is
+the top of the chain of feeders above it that fit each other. If that top has a `misfit`, nothing in
+the network can be computed.
+
+Locks are taken in one order: `Lock.NETWORKS`, then feeders' rows. That lock is exclusive to change
+a member's document, and shared to change what a network serves, with its rows in the order of their
+ids. Whoever goes without it holds a single row, and changes nothing that a member serves.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection, delete, text, update
+
+from gridlace.network.documents.faults import DocumentError, Fault, quoted
+from gridlace.network.documents.feeder import Downstream, Feeder
+from gridlace.network.documents.networks import can_be_assumed, misfits
+from gridlace.store.postgres.database import Lock, copy_rows, lock_until_commit
+from gridlace.store.postgres.tables.core import feeders
+from gridlace.store.postgres.tables.networks import links
+
+_OWN_ROW = text("""
+SELECT network IS NULL AND retired_at IS NULL FROM feeders WHERE id = :feeder FOR NO KEY UPDATE
+""")
+_IS_MEMBER = text("""
+SELECT EXISTS (SELECT FROM links WHERE below = :feeder)
+    OR EXISTS (SELECT FROM feeders WHERE id = :feeder AND network IS NOT NULL)
+""")
+_NETWORK = text("SELECT network FROM feeders WHERE id = :feeder")
+_MEMBERS = text("""
+SELECT id, version, changed_at, misfit FROM feeders WHERE network = :network
+ORDER BY id FOR NO KEY UPDATE
+""")
+_IS_ABOVE = text("""
+WITH RECURSIVE above (id) AS (
+    SELECT CAST(:upstream AS text) COLLATE "C"
+    UNION SELECT f.upstream FROM feeders f JOIN above USING (id) WHERE f.retired_at IS NULL
+) SELECT EXISTS (SELECT FROM above WHERE id = :feeder)
+""")
+_CONCERNED = text("""
+SELECT f.id, f.retired_at, v.document
+FROM feeders f JOIN feeder_versions v ON v.feeder_id = f.id AND v.version = f.version
+WHERE f.id = ANY(CAST(:named AS text[]) || ARRAY(
+    SELECT id FROM feeders WHERE upstream = :feeder AND retired_at IS NULL
+))
+""")
+_ABOVE = text("""
+SELECT f.id, v.model, l.below, l.document
+FROM (
+    SELECT above, below, document FROM links WHERE below = ANY(:feeders)
+    UNION ALL SELECT unnest(CAST(:upstreams AS text[])), NULL, NULL
+) l
+JOIN feeders f ON f.id = l.above AND f.retired_at IS NULL
+JOIN feeder_versions v ON v.feeder_id = f.id AND v.version = f.version
+""")
+_SET_MISFITS = text("""
+UPDATE feeders f SET misfit = new.misfit
+FROM unnest(CAST(:feeders AS text[]), CAST(:misfits AS text[])) new (id, misfit), feeders old
+WHERE f.id = new.id AND old.id = f.id AND f.misfit IS DISTINCT FROM new.misfit
+RETURNING f.id, f.network, (old.misfit IS NULL) <> (new.misfit IS NULL)
+""")
+_SET_NETWORKS = text("""
+WITH RECURSIVE below (id) AS (
+    SELECT id FROM feeders WHERE id = ANY(:feeders)
+    UNION SELECT f.id FROM below, LATERAL (
+        SELECT id FROM feeders WHERE upstream = below.id AND retired_at IS NULL OFFSET 0
+    ) f
+), climb AS (
+    SELECT id, id AS top, 0 AS height FROM below
+    UNION ALL SELECT climb.id, f.upstream, height + 1 FROM climb, LATERAL (
+        SELECT upstream FROM feeders
+        WHERE id = top AND upstream IS NOT NULL AND misfit IS NULL AND retired_at IS NULL OFFSET 0
+    ) f
+), new AS (
+    SELECT DISTINCT ON (id) id, CASE WHEN id <> ALL(:alone) THEN top END AS network
+    FROM climb ORDER BY id, height DESC
+)
+UPDATE feeders f SET network = new.network FROM new, feeders old
+WHERE f.id = new.id AND old.id = f.id AND f.network IS DISTINCT FROM new.network
+RETURNING f.id, old.network, f.network
+""")
+
+
+class Head(NamedTuple):
+    """All that a member serves or rests on is as it was, for as long as this is."""
+
+    version: int
+    changed_at: datetime
+    misfit: str | None
+
+
+class Move(NamedTuple):
+    """Between networks; None is none. They are the same for a top that gains or loses a misfit."""
+
+    before: str | None
+    after: str | None
+
+
+def hold_if_alone(db: Connection, feeder_id: str) -> bool:
+    """Whether it is in service and in no network. If so, its row is held, and it stays so."""
+    with db.begin_nested() as savepoint:
+        if not (is_alone := bool(db.scalar(_OWN_ROW, {"feeder": feeder_id}))):
+            savepoint.rollback()
+    return is_alone
+
+
+def hold_for_change(db: Connection, feeder_id: str, joins: bool) -> bool:
+    """Takes the locks to store or retire it, and returns whether that may concern a network."""
+    if not joins:
+        if hold_if_alone(db, feeder_id):
+            return False
+        with db.begin_nested() as savepoint:
+            # Lest another feeder lists a new one while neither can see the other.
+            lock_until_commit(db, Lock.NETWORKS, shared=True)
+            if not db.scalar(_IS_MEMBER, {"feeder": feeder_id}):
+                return False
+            savepoint.rollback()
+    lock_until_commit(db, Lock.NETWORKS)
+    return True
+
+
+def hold_network_of(db: Connection, feeder_id: str) -> tuple[str | None, dict[str, Head]]:
+    """Its root and its members, whose rows are held. None and nobody for a lone feeder."""
+    lock_until_commit(db, Lock.NETWORKS, shared=True)
+    network = network_of(db, feeder_id)
+    rows = db.execute(_MEMBERS, {"network": network})
+    return network, {row.id: Head(*row[1:]) for row in rows}
+
+
+def network_of(db: Connection, feeder_id: str) -> str | None:
+    network: str | None = db.scalar(_NETWORK, {"feeder": feeder_id})
+    return network
+
+
+def refuse_loop(db: Connection, feeder_id: str, feeder: Feeder) -> None:
+    given = {"feeder": feeder_id, "upstream": feeder.upstream}
+    if feeder.upstream and db.scalar(_IS_ABOVE, given):
+        detail = f"feeder {quoted(feeder.upstream)} is this one or below it, which closes a loop"
+        raise DocumentError([Fault("/upstream", detail)])
+    for position, link in enumerate(feeder.downstream):
+        if link.feeder == feeder_id:
+            raise DocumentError([Fault(f"/downstream/{position}", "a feeder cannot feed itself")])
+
+
+def place(db: Connection, feeder_id: str, feeder: Feeder | None) -> dict[str, Move]:
+    """After its new version is stored, or with None its retirement. Returns all who move."""
+    unlisted = db.scalars(delete(links).filter_by(above=feeder_id).returning(links.c.below)).all()
+    listed = feeder.downstream if feeder else []
+    copy_rows(db, links.columns, ((feeder_id, e.feeder, e.model_dump_json()) for e in listed))
+    stands_in = feeder is not None and can_be_assumed(feeder)
+    db.execute(update(feeders).filter_by(id=feeder_id).values(stands_in=stands_in))
+    named = [feeder_id, *unlisted, *(link.feeder for link in listed)]
+    concerned = {
+        row.id: None if row.retired_at else Feeder.model_validate_json(row.document)
+        for row in db.execute(_CONCERNED, {"feeder": feeder_id, "named": named})
+    }
+    reasons = _misfits(db, {name: each for name, each in concerned.items() if each})
+    given = {"feeders": list(concerned), "misfits": [reasons.get(name) for name in concerned]}
+    moves = {
+        name: Move(network, network)
+        for name, network, has_flipped in db.execute(_SET_MISFITS, given)
+        if has_flipped
+    }
+    alone = [
+        name
+        for name, each in concerned.items()
+        if each is None or not (each.is_in_network or name in reasons)
+    ]
+    moved = db.execute(_SET_NETWORKS, {"feeders": list(concerned), "alone": alone})
+    return moves | {name: Move(before, after) for name, before, after in moved}
+
+
+def links_to(db: Connection, feeder_ids: Collection[str]) -> dict[str, Downstream]:
+    """Of those that fit the feeder above them."""
+    query = (
+        links.select()
+        .join(feeders, (feeders.c.id == links.c.below) & (feeders.c.upstream == links.c.above))
+        .where(links.c.below.in_(feeder_ids), feeders.c.misfit.is_(None))
+    )
+    return {row.below: Downstream.model_validate_json(row.document) for row in db.execute(query)}
+
+
+def _misfits(db: Connection, concerned: dict[str, Feeder]) -> dict[str, str]:
+    """From only the links to these, since the document above may list thousands."""
+    upstreams = list({each.upstream for each in concerned.values()})
+    models, listing = {}, defaultdict(list)
+    for row in db.execute(_ABOVE, {"feeders": list(concerned), "upstreams": upstreams}):
+        models[row.id] = row.model
+        if row.below:
+            listing[row.id].append(Downstream.model_validate_json(row.document))
+    above = {
+        name: Feeder.model_construct(model=model, downstream=listing[name])  # type: ignore[call-arg]
+        for name, model in models.items()
+    }
+    return {name: why for name, why in misfits(above | concerned).items() if name in concerned}

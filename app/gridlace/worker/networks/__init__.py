@@ -1,0 +1,1 @@
+"""Computing the feeders of a network together."""
