@@ -102,21 +102,22 @@ def test_limits_above_a_lone_feeder_are_held_by_its_first_line(changed):
     assert ampacity_a(found, "transformer.iso") == pytest.approx(80, rel=0.002)
 
 
-def test_one_odd_transformer():
-    result = imported_all(model("one-odd-transformer"))
+def test_one_odd_transformer(changed):
+    odd = "disable transformer.farm\nnew autotrans.farm phases=1 buses=[far.1 f.1] kvs=[6.35 0.23]"
+    result = imported_all(changed("one-odd-transformer", odd))
     assert [each["id"] for each in result.feeders[0].feeder["connections"]] == ["h1"]
-    assert list(result.refusals) == ["transformer.farm"]
-    assert result.refusals["transformer.farm"].endswith('behind it: "farm"')
+    assert list(result.refusals) == ["autotrans.farm"]
+    assert result.refusals["autotrans.farm"].endswith('behind it: "farm"')
     assert result.feeders[0].difference_pu < 2e-5
 
 
 @pytest.mark.parametrize(
     ("addition", "refused"),
     [
-        ("new load.d bus1=b1.1.2 phases=1 conn=delta kv=0.4 kw=9", ["transformer.tb"]),
+        ("new load.d bus1=b1.1.2.3 phases=2 conn=delta kv=0.4 kw=9", ["transformer.tb"]),
         ("new load.f bus1=a1.1.4 phases=1 kv=0.23 kw=9", ["transformer.ta"]),
         ("new isource.i bus1=a1 amps=2", ["transformer.ta"]),
-        ("new load.d bus1=m.1.2 phases=1 conn=delta kv=11 kw=90", []),
+        ("new load.d bus1=m.1.2.3 phases=2 conn=delta kv=11 kw=90", []),
     ],
 )
 def test_an_obstacle_refuses_only_the_feeder_that_it_is_in(changed, addition, refused):

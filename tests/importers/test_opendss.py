@@ -342,7 +342,6 @@ def test_matrices_outrank_earlier_sequence_values_of_zero(script):
 @pytest.mark.parametrize(
     ("addition", "remark"),
     [
-        ("new load.pump bus1=end conn=delta kv=0.4 kw=9", 'balanced wye loads: "load.pump"'),
         ("load.h1.model=2", 'follows the voltage: "load.h1"'),
         ("new capacitor.bank bus1=end kv=0.4 kvar=15", 'fixed loads: "capacitor.bank"'),
         ("new fuse.f monitoredobj=line.main", 'limit nothing: "fuse.f"'),
@@ -361,7 +360,7 @@ def test_an_approximation_says_how(script, addition, remark):
     ("addition", "cause"),
     [
         ("vsource.source.sequence=negative", 'sequence is not positive: "vsource.source"'),
-        ("new load.d bus1=end.1.2 phases=1 conn=delta kv=0.4", 'delta loads.*"load.d"'),
+        ("new load.d bus1=end.1.2.3 phases=2 conn=delta kv=0.4", 'open-delta.*"load.d"'),
         ("new generator.g bus1=end kv=0.4 model=3", 'hold their voltage: "generator.g"'),
         ("new isource.i bus1=end amps=5", 'current sources: "isource.i"'),
         ("new line.x bus1=mid.1 bus2=end.2 phases=1", "join different phases|two wires of one"),

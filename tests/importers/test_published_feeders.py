@@ -5,7 +5,6 @@ import random
 import numpy as np
 import pytest
 
-from gridlace.importers.report import RefusedError
 from tests.importers.importing import imported, results_of, volts_of
 from tests.importers.original import Original, largest_gap_pu, power_grid_model_volts
 
@@ -17,6 +16,7 @@ SOLVABLE = {
     "dss_csiro_lvft_L": (36, 60, "snapshot"),
     "dss_csiro_lvft_M": (58, 60, "snapshot"),
     "dss_csiro_lvft_S": (1, 60, "snapshot"),
+    "dss_csiro_lvft_T": (2, 60, "snapshot"),
     "dss_csiro_lvft_V": (8, 60, "snapshot"),
     "dss_csiro_lvft_W": (9, 60, "snapshot"),
     "dss_enwl_n2_f1": (175, 60, "snapshot"),
@@ -58,18 +58,6 @@ def test_a_case_that_collapses_at_constant_power_gets_no_envelopes(shared, case,
     assert found.difference_pu < 0.0005
     (result,) = results_of(found)
     assert (result.certificate.safe, result.import_total_kw) == (False, 0)
-
-
-@pytest.mark.parametrize(
-    ("master", "cause"),
-    [
-        ("dss_ieee13/13Bus/IEEE13Nodeckt.dss", '1-phase transformers: "transformer.reg1"'),
-        ("dss_csiro_lvft_T/Master.dss", '2-phase transformers: "transformer.1"'),
-    ],
-)
-def test_what_cannot_be_represented_is_refused_by_name(shared, master, cause):
-    with pytest.raises(RefusedError, match=cause):
-        imported(shared / "feeders" / master)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridlace.importers.reference import Link, Reference
 from gridlace.importers.windings import Windings
-from gridlace.network.documents.feeder import Model, Wiring
+from gridlace.network.documents.feeder import Model, Wiring, legs_of
 from gridlace.network.kernels import Floats, Phasors
 
 SNAPSHOT_S = 900
@@ -156,7 +156,7 @@ class Supply:
 
 @dataclass(frozen=True)
 class Device:
-    """Something that draws power, split evenly over its phases."""
+    """Something that draws power, split evenly over its legs: phases, or pairs of them."""
 
     name: str
     bus: str
@@ -171,6 +171,10 @@ class Device:
     # If not, it is a part of the grid, or of another connection, and never gets an envelope.
     is_customer: bool = True
     wiring: Wiring = "wye"
+
+    @property
+    def legs(self) -> list[str]:
+        return legs_of(self.phases, self.wiring)
 
 
 @dataclass(eq=False)
@@ -200,6 +204,8 @@ class Network:
     model: Model
     interval_count: int = 1
     interval_s: int = SNAPSHOT_S
+    # Where the format has it.
+    hertz: float | None = None
     supplies: list[Supply] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     transformers: list[Transformer] = field(default_factory=list)
@@ -226,12 +232,15 @@ class Network:
             impedance_ohm = impedance_ohm * other_ohm / total_ohm if total_ohm else 0j
         self.earths[bus] = impedance_ohm
 
-    def add_fixed_load(self, name: str, bus: str, power_kva: complex, phases: str = PHASES) -> None:
+    def add_fixed_load(
+        self, name: str, bus: str, power_kva: complex, phases: str = PHASES, wiring: Wiring = "wye"
+    ) -> None:
         """Part of the grid and no customer: it gets no envelope, and states need not name it."""
         load = {"p_kw": round(power_kva.real, 6), "q_kvar": round(power_kva.imag, 6)}
         terms = {"assumed_load": load}
         series = np.full(self.interval_count, power_kva, np.complex128)
-        self.devices.append(Device(name, bus, series, phases, terms=terms, is_customer=False))
+        fixed = Device(name, bus, series, phases, terms=terms, is_customer=False, wiring=wiring)
+        self.devices.append(fixed)
 
     def add_by_phase(self, name: str, bus: str, power_kva: Phasors, behind_meter: bool) -> None:
         """A device with a row of powers for each phase, which may differ.

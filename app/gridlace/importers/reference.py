@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gridlace.network.kernels import Floats
 
-# A bus, and its phase unless the model is balanced.
+# A bus, and its phase or a pair of phases (`ab`, `bc`, `ca`) unless the model is balanced.
 Place = tuple[str, str | None]
 # Constant power, in kVA, that is drawn beside the model's own loads.
 Added = Mapping[Place, complex]
@@ -22,7 +22,7 @@ class Rated(NamedTuple):
 
 
 class Solution(NamedTuple):
-    # Phase to neutral, in the order of `Reference.places`.
+    # Phase to neutral or between a pair, in the order of `Reference.places`.
     voltages_v: Floats
     # As a share of the rating, and in the fullest conductor, in the order of `Reference.rated`.
     loadings: Floats

@@ -29,6 +29,11 @@ class Windings(NamedTuple):
     # If not, the matrices hold only while the low side's currents add up to zero.
     is_earthed: bool = True
 
+    @property
+    def needs_earth(self) -> bool:
+        """Whether some of what the low side draws returns through the high side's neutral."""
+        return bool(abs(self.turns.sum(axis=1)).max() > _TURNS_TOLERANCE * abs(self.turns).max())
+
     def only(self, low_phases: str) -> "Windings":
         """With the other phases of the low side open."""
         rows = [self.low_phases.index(phase) for phase in low_phases]

@@ -1,11 +1,11 @@
 """The base case: its range, and its voltages against the tool's."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from gridlace.importers.checking.flows import Flows, Use
-from gridlace.importers.reference import Reference
+from gridlace.importers.reference import Solution
 from gridlace.importers.report import Report, counted
 from gridlace.network.documents.faults import quoted
 from gridlace.network.kernels import Floats, Ints
@@ -31,26 +31,31 @@ def report_range(flows: Flows, uses: list[Use], report: Report) -> None:
 
 
 def largest_difference(
-    flows: Flows, uses: Mapping[int, Use], reference: Reference, places: Ints, report: Report
+    flows: Flows,
+    uses: Mapping[int, Use],
+    tool: str,
+    solved: Callable[[int], Solution | None],
+    places: Ints,
+    report: Report,
 ) -> tuple[float, str] | None:
     """In pu and in words, over every node and phase. None if nothing could be compared."""
     differences: list[tuple[float, str]] = []
     for step, use in uses.items():
-        if (theirs := reference.solve(step, {})) is None:
-            report.add("warning", f"{reference.tool} finds no solution to check ours against")
+        if (theirs := solved(step)) is None:
+            report.add("warning", f"{tool} finds no solution to check ours against")
             continue
         if theirs.load_share != 1:
-            remark = f"{reference.tool} has no solution at full load, so both solved"
+            remark = f"{tool} has no solution at full load, so both solved"
             report.add("check", f"{remark} {theirs.load_share:.0%} of it")
         (ours,) = flows.read([use._replace(power_kva=use.power_kva * theirs.load_share)])
         if ours:
-            theirs_pu = theirs.voltages_v[places] / flows.feeder.nominal_phase_voltage_v
+            theirs_pu = theirs.voltages_v[places] / flows.bases_v
             gaps_pu = abs(theirs_pu - ours.voltages_pu)
             differences.append((float(gaps_pu.max()), flows.places[gaps_pu.argmax()][0]))
     if not differences:
         return None
     largest_pu, node = max(differences)
     return largest_pu, (
-        f"largest voltage difference from {reference.tool}: {largest_pu:.7f} pu, at node "
+        f"largest voltage difference from {tool}: {largest_pu:.7f} pu, at node "
         f"{quoted(node)} (every node, {counted(len(differences), 'interval')}, constant power)"
     )

@@ -10,7 +10,7 @@ import numpy as np
 from gridlace.importers.checking.flows import Flows, Use
 from gridlace.importers.model import PHASES
 from gridlace.importers.reference import Added, Place
-from gridlace.network.documents.feeder import Connection, Feeder
+from gridlace.network.documents.feeder import Connection, Feeder, Wiring, legs
 from gridlace.network.kernels import Floats, Phasors
 
 # Where the base case leaves a limit less room than this, a trial may pass it: other states differ.
@@ -35,7 +35,9 @@ class Trial(NamedTuple):
 
 
 def corners(by_phase: bool) -> list[tuple[int, ...]]:
-    return list(product((1, -1), repeat=3)) if by_phase else [(1, 1, 1), (-1, -1, -1)]
+    """Those with all phases one way come first."""
+    even: list[tuple[int, ...]] = [(1, 1, 1), (-1, -1, -1)]
+    return list(dict.fromkeys([*even, *product((1, -1), repeat=3)])) if by_phase else even
 
 
 class Trials:
@@ -44,15 +46,22 @@ class Trials:
     def __init__(
         self, feeder: Feeder, head_bus: str, customers: set[str], base_kva: Mapping[str, Phasors]
     ) -> None:
-        used = {"".join(sorted(each.phases)) for each in feeder.connections if each.id in customers}
-        self.is_by_phase = bool(used - {PHASES})
+        tried = [each for each in feeder.connections if each.id in customers]
+        self.is_by_phase = any(len(legs(each)) < 3 for each in tried)
+        # The phases whose sign matters.
+        self.phases = sorted({leg[0] for each in tried for leg in legs(each)})
+        used = {leg for each in tried for leg in legs(each)}
+        wiring: Wiring = "wye" if any(len(leg) == 1 for leg in used) else "delta"
+        if wiring == "wye":
+            used = set("".join(used))
         # No document can hold such an id.
         at_head = [
-            Connection(id="head", node=head_bus, phases=phases).model_copy(
+            Connection(id="head", node=head_bus, phases=phases, wiring=wiring).model_copy(
                 update={"id": "\0" + phases}
             )
-            for phases in sorted(set("".join(used)) if self.is_by_phase else used)
+            for phases in (sorted(used) if self.is_by_phase else [PHASES] * bool(used))
         ]
+        self.head_bus = head_bus
         self.flows = Flows(feeder.model_copy(update={"connections": feeder.connections + at_head}))
         self._base_kva, connections = base_kva, self.flows.connections
         self._is_customer = np.array([each.id in customers for each in connections], np.bool_)
@@ -85,15 +94,15 @@ class Trials:
         found: dict[Place, complex] = defaultdict(complex)
         by_phase = self.flows.feeder.model == "unbalanced"
         for each, power_kva in zip(self.flows.connections, added_kva.tolist(), strict=True):
-            phases = list(each.phases) if by_phase else [None]
-            for phase in phases if power_kva else ():
-                found[each.node, phase] += power_kva / len(phases)
+            own = legs(each) if by_phase else [None]
+            for leg in own if power_kva else ():
+                found[each.node, leg] += power_kva / len(own)
         return found
 
     def _direction_kw(self, trial: Trial) -> Floats:
         connections, index_of = self.flows.connections, self.flows.topology.index_of
         signs = np.sign(
-            [sum(trial.signs[PHASES.index(phase)] for phase in each.phases) for each in connections]
+            [sum(trial.signs[PHASES.index(leg[0])] for leg in legs(each)) for each in connections]
         )
         if trial.where == "alternating":
             turn: dict[str, int] = defaultdict(lambda: -1)
@@ -108,7 +117,7 @@ class Trials:
         """About what each connection could use if it were alone."""
         feeder, topology = self.flows.feeder, self.flows.topology
         kva_per_a = feeder.nominal_phase_voltage_v / 1000
-        phase_kva = [feeder.source.rating_kva / 3]
+        phase_kva = [feeder.source.rating_kva / len(feeder.source.phases)]
         for above, positions in zip(topology.parent[1:], topology.feeding_lines[1:], strict=True):
             ampacity_a = sum(feeder.lines[at].ampacity_a or np.inf for at in positions)
             phase_kva.append(min(phase_kva[above], ampacity_a * kva_per_a))

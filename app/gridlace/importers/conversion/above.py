@@ -1,6 +1,6 @@
 """The limits above the feeders' transformers, which no feeder document holds."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from gridlace.importers.checking.comparison import Judge
 from gridlace.importers.conversion.voltage_band import limits_of, limits_v
@@ -12,11 +12,13 @@ from gridlace.importers.report import Report, named
 _NEARLY_FULL = 0.95
 
 
-def sole_use(feeder: Zone, zones: list[Zone]) -> list[Zone]:
-    """The zones above a feeder that carry no other power, so that its rating can hold theirs."""
-    others = [zone for zone in zones if zone is not feeder and zone.devices]
-    shared = {each for zone in others for each in (zone, *zone.above)}
-    return [zone for zone in feeder.above if zone not in shared]
+def sole_use(feeders: list[Zone], zones: list[Zone]) -> dict[Zone, list[Zone]]:
+    """The zones above each feeder that carry no other power, so that its rating can hold theirs."""
+    users = Counter(each for zone in zones if zone.devices for each in (zone, *zone.above))
+    return {
+        feeder: [zone for zone in feeder.above if users[zone] == bool(feeder.devices)]
+        for feeder in feeders
+    }
 
 
 def report_limits(
@@ -35,7 +37,9 @@ def report_limits(
             if judge.loadings[at] > 1:
                 reached[zone_of[bus]][name] = None
     bands_v = {bus: band for zone in zones for bus, band in _bands_v(network, zone).items()}
-    for at, (bus, _) in enumerate(judge.reference.places):
+    for at, (bus, leg) in enumerate(judge.reference.places):
+        if len(leg or "") > 1:
+            continue
         low_v, high_v = bands_v.get(bus, (0, float("inf")))
         if 0 < judge.lowest_v[at] < low_v or judge.highest_v[at] > high_v:
             remark = "envelopes can pass the voltage limits of these buses above the feeders"

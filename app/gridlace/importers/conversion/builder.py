@@ -11,7 +11,7 @@ from gridlace.importers.conversion.margin import SOURCE_ERROR_MAX_PU, Margin
 from gridlace.importers.conversion.upstream import Equivalent
 from gridlace.importers.conversion.voltage_band import voltage_fields
 from gridlace.importers.conversion.zones import Zone
-from gridlace.importers.model import Network
+from gridlace.importers.model import Network, Transformer
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.report import RefusedError, Report, counted, named
 from gridlace.importers.results import ImportedFeeder
@@ -32,7 +32,7 @@ _ROUNDS_MAX = 5
 
 
 class Builder:
-    """Call `check_alone`, then `note_together` if there are other feeders, then `finish`."""
+    """Call `check_base`, `take` while it asks, `note_together` if it has neighbours, `finish`."""
 
     def __init__(
         self,
@@ -61,45 +61,63 @@ class Builder:
                 f"the supply gives {equivalent.voltage_v.mean():.1f} V to neutral where "
                 f"{nominal_v:.1f} V is nominal; check the rated voltages"
             )
-        self.margin = Margin(network, zone, equivalent, nominal_v, options)
+        self.margin = Margin(network, equivalent, nominal_v, options)
         self.comparison: Comparison | None = None
         self._difference_pu: float | None = None
+        self._seen: list[Seen] = []
+        # By line, the element that its rating was lowered for, and whether notably.
+        self._lowered: dict[int, tuple[str, bool]] = {}
+        self._rounds = 0
 
     @property
     def watched(self) -> list[int]:
         """The tool's rated elements that one of this feeder's limits holds."""
         return self.comparison.rated.tolist() if self.comparison else []
 
-    def check_alone(self, judge: Judge | None) -> None:
-        if judge is None:
-            return
-        comparison, tool = self._compare(judge), judge.reference.tool
+    def check_base(self, judge: Judge) -> None:
+        """Leaves a `comparison` if there are customers whose use is to be tried."""
+        comparison = self._compare(judge)
         uses = {step: comparison.base(step) for step in judge.telling_steps}
         flows = comparison.trials.flows
         base_case.report_range(flows, list(uses.values()), self.report)
         if found := base_case.largest_difference(
-            flows, uses, judge.reference, comparison.places, self.report
+            flows, uses, judge.reference.tool, judge.base, comparison.places, self.report
         ):
-            self._note_difference(*found, explained_pu=0)
+            self._note_difference(*found, explained_pu=self.margin.spread_pu)
             self.margin.add_base_difference(found[0])
-        if not any(each.is_customer for each in self._meters):
-            return
-        tried = comparison.alone()
-        if not (seen := [each for each in tried if each]):
-            remark = f"{tool} finds no solution under load, so loadings could not be checked"
+        if self.margin.spread_pu > _AGREEMENT_PU:
+            remark = (
+                f"the supply's phases stand up to {self.margin.spread_pu:.4f} pu from the one "
+                "source voltage, which the margin covers; --with-upstream keeps each phase's own"
+            )
             self.report.add("warning", remark)
-            return
-        if len(seen) < len(tried):
-            self.report.add("warning", f"only {len(seen)} of {len(tried)} trials have a solution")
+        if any(each.is_customer for each in self._meters):
+            self.comparison = comparison
+
+    def take(self, judge: Judge, tried: list[Seen | None]) -> bool:
+        """The trials of its `comparison`. Returns whether they must be run again, on a new one."""
+        seen, is_first = [each for each in tried if each], not self._seen
+        self._seen = seen or self._seen
+        if not self._seen:
+            remark = "finds no solution under load, so loadings could not be checked"
+            self.report.add("warning", f"{judge.reference.tool} {remark}")
+            self.comparison = None
+        if self.comparison and is_first:
+            self._note_trials(self.comparison, seen, len(tried))
+        return bool(self.comparison and self._lowers_ratings(judge, self.comparison))
+
+    def _note_trials(self, comparison: Comparison, seen: list[Seen], count: int) -> None:
+        if len(seen) < count:
+            self.report.add("warning", f"only {len(seen)} of {count} trials have a solution")
         worst = max(seen, key=lambda each: each.gaps_pu.max())
-        largest_pu, node = float(worst.gaps_pu.max()), flows.places[worst.gaps_pu.argmax()][0]
+        largest_pu = float(worst.gaps_pu.max())
+        node, _ = comparison.trials.flows.places[worst.gaps_pu.argmax()]
         finding = (
             f"at envelope-sized use, voltages differ by up to {largest_pu:.7f} pu, at node "
             f"{quoted(node)} ({counted(len(seen), 'trial')})"
         )
         self._note_difference(largest_pu, finding, self.margin.derived_alone_pu)
         self.margin.cover_alone(max(each.source_error_pu for each in seen))
-        self.comparison = self._hold_loadings(judge, comparison, seen)
 
     def note_together(self, tool: str, needed_pu: float | None) -> None:
         if needed_pu is None:
@@ -110,7 +128,8 @@ class Builder:
         self.margin.cover_together(needed_pu)
 
     def finish(self, name: str) -> ImportedFeeder:
-        error_pu = self.margin.settled_pu(self.report)
+        band_pu = self._document["voltage_max_pu"] - self._document["voltage_min_pu"]
+        error_pu = self.margin.settled_pu(band_pu, self.report)
         state = self._state_document(error_pu)
         self._document["source"] |= self._usual_source(error_pu)
         feeder = validate(Feeder, self._document)
@@ -129,12 +148,13 @@ class Builder:
         earths = lines.earth_documents(zone, top, report)
         if earths:
             report.add("kept", f"{counted(len(earths), 'earth')} on the neutral")
+        phases = head.source_fields(zone) if network.model == "unbalanced" else {}
         self._branches = [top.line, *zone.branches] if top.line else zone.branches
         return {
             "model": network.model,
             **({"basis": options.basis} if options.basis else {}),
             **voltage_fields(network, zone, options, report),
-            "source": {"node": top.source_node, "rating_kva": round(rating_kva, 6)},
+            "source": {"node": top.source_node, "rating_kva": round(rating_kva, 6), **phases},
             "lines": lines.line_documents(self._branches, network.model),
             **({"earths": earths} if earths else {}),
             "connections": [connections.connection_document(e, options) for e in self._meters],
@@ -150,7 +170,10 @@ class Builder:
             through_head |= {each.link for each in zone.transformers}
             through_head |= {each.link for each in zone.branches}
         positions = {each.link: at for at, each in enumerate(self._branches)}
-        return Comparison(judge, trials, self._source_pu, positions, through_head)
+        inlet, fed_from = self.zone.inlets[0], None
+        if len(self.zone.phases) < 3 and isinstance(inlet, Transformer):
+            fed_from = inlet.windings.high_phases[0]
+        return Comparison(judge, trials, self._source_pu, positions, through_head, fed_from)
 
     def _note_difference(self, difference_pu: float, finding: str, explained_pu: float) -> None:
         if not difference_pu - explained_pu <= _REFUSED_BEYOND_PU:
@@ -163,27 +186,25 @@ class Builder:
             self.report.add("warning", f"{remark}, which the source's margin must cover")
         self._difference_pu = max(self._difference_pu or 0, difference_pu)
 
-    def _hold_loadings(self, judge: Judge, comparison: Comparison, seen: list[Seen]) -> Comparison:
-        """Lowers each rating under which the tool would find an element overloaded."""
-        tool, documents = judge.reference.tool, self._document["lines"]
-        causes: dict[int, tuple[str, bool]] = {}
-        for _ in range(_ROUNDS_MAX):
-            notable = []
-            for line, usable_a, element in comparison.usable(seen, self.margin.alone_pu):
-                ampacity_a = documents[line].get("ampacity_a", float("inf"))
-                if usable_a < ampacity_a * (1 - _LOADING_TOLERANCE):
-                    is_notable = usable_a < ampacity_a * (1 - _NOTABLE_LOWERING)
-                    documents[line]["ampacity_a"] = round(min(usable_a, lines.AMPACITY_MAX_A), 3)
-                    causes[line] = element, is_notable or causes.get(line, ("", False))[1]
-                    notable += [element] * (is_notable and usable_a < lines.AMPACITY_MAX_A)
-            if full := [causes[at][0] for at in causes if documents[at]["ampacity_a"] <= 0]:
-                raise RefusedError(f"{tool} overloads these whatever the envelopes: {named(full)}")
-            if not notable:
-                break
-            comparison = self._compare(judge)
-            seen = [each for each in comparison.alone() if each] or seen
-        else:
+    def _lowers_ratings(self, judge: Judge, comparison: Comparison) -> bool:
+        """Lowers each under which the tool would find an element overloaded. True if notably."""
+        tool, documents, causes = judge.reference.tool, self._document["lines"], self._lowered
+        notable = []
+        for line, usable_a, element in comparison.usable(self._seen, self.margin.alone_pu):
+            ampacity_a = documents[line].get("ampacity_a", float("inf"))
+            if usable_a < ampacity_a * (1 - _LOADING_TOLERANCE):
+                is_notable = usable_a < ampacity_a * (1 - _NOTABLE_LOWERING)
+                documents[line]["ampacity_a"] = round(min(usable_a, lines.AMPACITY_MAX_A), 3)
+                causes[line] = element, is_notable or causes.get(line, ("", False))[1]
+                notable += [element] * (is_notable and usable_a < lines.AMPACITY_MAX_A)
+        if full := [causes[at][0] for at in causes if documents[at]["ampacity_a"] <= 0]:
+            raise RefusedError(f"{tool} overloads these whatever the envelopes: {named(full)}")
+        self._rounds += 1
+        if notable and self._rounds == _ROUNDS_MAX:
             raise RefusedError(f"no rating keeps {tool} from overloading {named(notable)}")
+        if notable:
+            self.comparison = self._compare(judge)
+            return True
         for line, (element, is_notable) in causes.items():
             if is_notable:
                 name, ampacity_a = documents[line]["id"], documents[line]["ampacity_a"]
@@ -193,7 +214,7 @@ class Builder:
                 self.report.add("check", f"ratings lowered by under 1 % to suit {tool}", element)
         count = counted(len(comparison.rated), "rated element")
         self.report.add("check", f"{tool}'s loadings of {count} are within the feeder's limits")
-        return comparison
+        return False
 
     def _usual_source(self, error_pu: float) -> dict[str, float]:
         """For later states that give no source voltage: the tap, and the day's range."""

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridlace.importers.checking.comparison import Judge, together
+from gridlace.importers.checking.comparison import Judge, alone, batches, together
 from gridlace.importers.conversion import above, head, participants
 from gridlace.importers.conversion.builder import Builder
+from gridlace.importers.conversion.margin import swing_a
 from gridlace.importers.conversion.obstacles import confine
 from gridlace.importers.conversion.upstream import Upstream
 from gridlace.importers.conversion.zones import Zone, feeder_zones, live_zones
@@ -16,6 +17,7 @@ from gridlace.importers.model import Network
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.report import RefusedError, Report, Track
 from gridlace.importers.results import ImportResult
+from gridlace.importers.windings import by_leg
 from gridlace.network.documents.faults import DocumentError
 
 _FAULTS_MAX = 10
@@ -50,30 +52,28 @@ def convert_zones(
         raise RefusedError(refused.summary)
     for zone in chosen:
         _account_for_charging(network, zone, report)
-    for zone in zones:
-        for shunt in zone.shunts:
-            volts = np.array([zone.headings[each] for each in shunt.phases]) * zone.rated_voltage_v
-            power_kva = complex(volts @ (shunt.admittance_s @ volts).conj()) / 1000
-            network.add_fixed_load(shunt.name, shunt.bus, power_kva, shunt.phases)
-            zone.devices.append(network.devices[-1])
-            remark = "capacitors and shunt reactors are approximated as fixed loads"
-            report.add("warning", remark, shunt.name)
-    upstream, judge = Upstream(network, zones), None
+    swings_a = {zone: swing_a(zone, options) for zone in chosen}
+    upstream, judge = Upstream(network, zones, swings_a), None
+    if any(zone.shunts for zone in chosen):
+        for zone in chosen:
+            _account_for_shunts(network, zone, upstream, report)
+        upstream = Upstream(network, zones, swings_a)
     if network.reference:
         total_kva = sum((zone.power_kva for zone in zones), np.zeros(network.interval_count))
-        judge = Judge(network.reference, total_kva.real)
+        judge = Judge(network.reference, total_kva.real, upstream.shifts_v)
     result, builders = ImportResult(report), dict[str, Builder]()
-    names = feeder_names(network, chosen)
-    for zone in track(chosen, "Checking feeders"):
+    names, sole_use = feeder_names(network, chosen), above.sole_use(chosen, zones)
+    for zone in track(chosen, "Building feeders"):
         with refusing(name := names[zone], result):
             if zone in refused.feeders:
                 raise RefusedError(refused.feeders[zone])
-            equivalent, sole_use = upstream.equivalent(zone, chosen), above.sole_use(zone, zones)
-            builder = Builder(network, zone, equivalent, sole_use, options)
-            builder.check_alone(judge)
+            builder = Builder(network, zone, upstream.equivalent(zone), sole_use[zone], options)
+            if judge:
+                builder.check_base(judge)
             builders[name] = builder
     overloaded: dict[Zone, str] = {}
     if judge:
+        _check_alone(judge, builders, result, track)
         _check_together(judge, list(builders.values()))
         watched = {at for each in builders.values() for at in each.watched}
         others = [zone for zone in zones if zone not in chosen]
@@ -101,12 +101,41 @@ def refusing(name: str, result: ImportResult) -> Iterator[None]:
         result.refusals[name] = "\n".join(each.detail for each in error.faults[:_FAULTS_MAX])
 
 
+def _check_alone(
+    judge: Judge, builders: dict[str, Builder], result: ImportResult, track: Track
+) -> None:
+    """Takes those that it refuses out of `builders`."""
+    pending = list(builders)
+    while names := {each: name for name in pending if (each := builders[name].comparison)}:
+        pending = []
+        for batch in track(batches(list(names)), "Checking feeders"):
+            for comparison, tried in alone(judge, batch).items():
+                with refusing(name := names[comparison], result):
+                    pending += [name] * builders[name].take(judge, tried)
+                if name in result.refusals:
+                    del builders[name]
+
+
 def _check_together(judge: Judge, builders: list[Builder]) -> None:
     by_comparison = {each.comparison: each for each in builders if each.comparison}
     if len(by_comparison) > 1:
         errors_pu = {each: builder.margin.total_pu for each, builder in by_comparison.items()}
         for comparison, needed_pu in together(judge, errors_pu).items():
             by_comparison[comparison].note_together(judge.reference.tool, needed_pu)
+
+
+def _account_for_shunts(network: Network, zone: Zone, upstream: Upstream, report: Report) -> None:
+    """A feeder that is computed alone has no admittances."""
+    for shunt in zone.shunts:
+        is_wye = any(len(leg) == 1 for leg in by_leg(shunt.phases, shunt.admittance_s))
+        power_kva = upstream.power_kva(shunt)
+        network.add_fixed_load(
+            shunt.name, shunt.bus, power_kva, shunt.phases, "wye" if is_wye else "delta"
+        )
+        zone.devices.append(network.devices[-1])
+        remark = "capacitors and shunt reactors are approximated as fixed loads"
+        report.add("warning", remark, shunt.name)
+    zone.shunts = []
 
 
 def _account_for_charging(network: Network, zone: Zone, report: Report) -> None:
@@ -128,5 +157,7 @@ def _account_for_charging(network: Network, zone: Zone, report: Report) -> None:
         power_kva = admittance_s.conjugate() * zone.rated_voltage_v**2 / 1000
         network.add_fixed_load(f"charging at {bus}", bus, power_kva, "".join(sorted(phases[bus])))
         zone.devices.append(network.devices[-1])
-    zone.branches = [replace(branch, charging_s=0j) for branch in zone.branches]
+    zone.branches = [
+        replace(branch, charging_s=0j, charging_matrix_s=None) for branch in zone.branches
+    ]
     report.add("warning", "line capacitance is approximated as fixed loads at rated voltage")

@@ -1,17 +1,27 @@
 """Where a feeder begins: its source, its rating and the line that stands for the transformer."""
 
+import cmath
 import math
 from collections.abc import Collection
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridlace.importers.conversion.upstream import Equivalent
 from gridlace.importers.conversion.zones import Zone
-from gridlace.importers.model import PHASES, Branch, Network, Supply, Transformer, from_sequences
+from gridlace.importers.model import (
+    PHASES,
+    Branch,
+    Network,
+    Supply,
+    Transformer,
+    from_sequences,
+    to_sequences,
+)
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.report import RefusedError, Report, named
+from gridlace.importers.windings import usual_headings
+from gridlace.network.kernels import Phasors
 
 # Stands in for no path to earth: it leaks milliamperes, and costs no precision.
 _OPEN_OHM = 1e5
@@ -20,6 +30,8 @@ _SOLID_OHM = 1e-7
 # For the no-load losses, which grow with the voltage.
 _HIGHEST_PU = 1.1
 _RATIO_TOLERANCE = 1e-6
+# Of the largest impedance, what solving the grid above leaves of a symmetry.
+_ROUNDING = 1e-6
 # Against the rating's base impedance, beyond which no current returns to the star point.
 _UNEARTHED_PU = 20
 # No LV transformer is this large, so the figure is likely in VA.
@@ -39,7 +51,7 @@ def rating_kva(zone: Zone, options: ImportOptions) -> float | None:
     """The power at which the first of the zone's transformers is full."""
     if not zone.transformers:
         return options.rating_kva
-    return min(each.rating_kva / share for each, share in _shares(zone.transformers))
+    return min(each.rating_kva / share for each, share in shares(zone.transformers))
 
 
 def checked_rating_kva(zone: Zone, options: ImportOptions, report: Report) -> float:
@@ -71,7 +83,10 @@ def within_supply_kva(zone: Zone, rating: float, sole_use: list[Zone], report: R
         for supply in supplying.supplies:
             is_sole = supplying is zone or supplying in sole_use
             idle_kw = sum(
-                3 * sum(each.no_load_s).real * (_HIGHEST_PU * each.rated_voltage_v) ** 2 / 1000
+                len(passed.phases)
+                * sum(each.no_load_s).real
+                * (_HIGHEST_PU * each.rated_voltage_v) ** 2
+                / 1000
                 for passed in on_the_way
                 for each in passed.transformers
             )
@@ -86,34 +101,60 @@ def within_supply_kva(zone: Zone, rating: float, sole_use: list[Zone], report: R
     return rating
 
 
+def source_fields(zone: Zone) -> dict[str, Any]:
+    """Its phases and their angles, unless they are the usual ones. The first keeps its own."""
+    usual = usual_headings(zone.phases)
+    headings = np.array([zone.headings[phase] for phase in zone.phases])
+    headings *= usual[0] / headings[0]
+    fields: dict[str, Any] = {} if zone.phases == PHASES else {"phases": zone.phases}
+    if not np.allclose(headings, usual):
+        degrees = (round(math.degrees(cmath.phase(each)), 4) + 0.0 for each in headings)
+        fields["angles_degree"] = [180.0 if each == -180 else each for each in degrees]
+    return fields
+
+
 def build_head(network: Network, zone: Zone, equivalent: Equivalent, rating: float) -> Head:
-    earths = {bus: network.earths[bus] for bus in zone.buses if bus in network.earths}
-    inlet = zone.inlets[0]
+    inlet, matrix = zone.inlets[0], equivalent.impedance_ohm
     if isinstance(inlet, Supply) and _is_ideal(inlet) and zone.branches:
-        return Head(zone.head_bus, None, earths)
-    matrix = from_sequences(equivalent.impedance_ohm, equivalent.zero_impedance_ohm)
-    conductors = PHASES
+        return Head(zone.head_bus, None, _earths(network, zone))
+    positive_ohm, zero_ohm = to_sequences(matrix)
     if network.model != "unbalanced":
-        matrix = from_sequences(equivalent.impedance_ohm, equivalent.impedance_ohm)
-    elif abs(equivalent.zero_impedance_ohm) > _UNEARTHED_PU * _base_ohm(zone, rating):
+        matrix = from_sequences(positive_ohm, positive_ohm)
+    elif not zone.is_earthed or abs(zero_ohm) > _UNEARTHED_PU * _base_ohm(zone, rating):
+        refuse_return_current(zone)
+    if matrix.shape == (3, 3):
+        transposed = from_sequences(*to_sequences(matrix))
+        if abs(matrix - transposed).max() <= _ROUNDING * abs(matrix).max():
+            matrix = transposed
+    ampacity_a = _ampacity_a(zone.transformers, equivalent) if zone.transformers else None
+    return head_behind(network, zone, matrix, ampacity_a)
+
+
+def refuse_return_current(zone: Zone) -> None:
+    """For a zone with no earthed star point, which can only supply loads between phases."""
+    if any(each.wiring == "wye" for each in zone.devices):
         raise RefusedError(
             "cannot represent a supply with no earthed star point to return unbalanced current "
-            f"(a delta or unearthed winding, or Yyn): {named([inlet.name])}"
+            f"(a delta or unearthed winding, or Yyn): {named([zone.inlets[0].name])}"
         )
-    elif _has_neutral(zone):
+
+
+def head_behind(
+    network: Network, zone: Zone, impedance_ohm: Phasors, ampacity_a: float | None
+) -> Head:
+    """The first line, from its impedances between the zone's phases, with the star's earthing."""
+    earths, conductors, inlet = _earths(network, zone), zone.phases, zone.inlets[0]
+    matrix = impedance_ohm.copy()
+    if network.model == "unbalanced" and _has_neutral(zone):
         earth_ohm = earths.pop(zone.head_bus, _OPEN_OHM) or _SOLID_OHM
-        conductors, matrix = "abcn", np.pad(matrix, (0, 1))
-        # On the neutral, the earth carries the sum of all four currents; else the neutral's alone.
-        matrix[np.s_[:] if inlet.star_on_neutral else np.s_[3, 3]] += earth_ohm
-    elif inlet.star_on_neutral:
+        conductors, matrix = conductors + "n", np.pad(matrix, (0, 1))
+        # On the neutral, the earth carries the sum of all the currents; else the neutral's alone.
+        matrix[np.s_[:] if inlet.star_on_neutral else np.s_[-1, -1]] += earth_ohm
+    elif network.model == "unbalanced" and inlet.star_on_neutral:
         matrix += earths.pop(zone.head_bus, _OPEN_OHM)
     source_node = unused_name("source", set(zone.buses))
     name = " + ".join(each.name for each in zone.inlets)
-    ampacity_a = _ampacity_a(zone.transformers, equivalent) if zone.transformers else None
     line = Branch(name, source_node, zone.head_bus, matrix, conductors, ampacity_a)
-    if isinstance(inlet, Supply):
-        supplied = "".join(each for each in conductors if each in inlet.phases + "n")
-        line = replace(line, conductors=supplied, impedance_ohm=line.on(supplied))
     return Head(source_node, line, earths)
 
 
@@ -125,12 +166,16 @@ def unused_name(wanted: str, taken: Collection[str]) -> str:
     return name
 
 
+def _earths(network: Network, zone: Zone) -> dict[str, complex]:
+    return {bus: network.earths[bus] for bus in zone.buses if bus in network.earths}
+
+
 def _is_ideal(supply: Supply) -> bool:
     return not (supply.impedance_ohm or supply.zero_impedance_ohm or supply.star_on_neutral)
 
 
 def _base_ohm(zone: Zone, rating: float) -> float:
-    return 3 * zone.rated_voltage_v**2 / (rating * 1000)
+    return len(zone.phases) * zone.rated_voltage_v**2 / (rating * 1000)
 
 
 def _has_neutral(zone: Zone) -> bool:
@@ -156,6 +201,8 @@ def _refuse_second_inlet(zone: Zone) -> None:
             f"current circulates: {names}"
         )
     ratios = [each.ratio for each in zone.transformers]
+    if len({each.windings[:2] for each in zone.transformers}) > 1:
+        raise RefusedError(f"cannot represent parallel transformers on different phases: {names}")
     if max(ratios) > min(ratios) * (1 + _RATIO_TOLERANCE):
         raise RefusedError(
             f"cannot represent parallel transformers with different ratios or taps, between "
@@ -163,7 +210,7 @@ def _refuse_second_inlet(zone: Zone) -> None:
         )
 
 
-def _shares(transformers: list[Transformer]) -> list[tuple[Transformer, float]]:
+def shares(transformers: list[Transformer]) -> list[tuple[Transformer, float]]:
     """Each with its part of the current that they carry side by side."""
     admittances_s = [1 / (each.impedance_ohm or 1e-9) for each in transformers]
     shares = [abs(admittance_s / sum(admittances_s)) for admittance_s in admittances_s]
@@ -174,12 +221,12 @@ def _ampacity_a(transformers: list[Transformer], equivalent: Equivalent) -> floa
     """The source's kVA alone would let the windings overload whenever the voltage is low."""
     no_load_v = float(equivalent.voltage_v.max())
     limits_a = []
-    for each, share in _shares(transformers):
+    for each, share in shares(transformers):
         current_a = each.rated_current_a
         if current_a is None:
             # An export lifts the terminal above the source, and its kVA with it.
             phase_va = each.rating_kva * 1000 / 3
-            rise_v = equivalent.impedance_ohm.real * phase_va / no_load_v / share
+            rise_v = to_sequences(equivalent.impedance_ohm)[0].real * phase_va / no_load_v / share
             current_a = phase_va / (no_load_v + rise_v)
         limits_a.append((current_a - abs(sum(each.no_load_s)) * no_load_v) / share)
     return min(limits_a)

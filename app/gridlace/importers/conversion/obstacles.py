@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridlace.importers.conversion.zones import Zone, behind_obstacles
-from gridlace.importers.model import Device, Network, Obstacle
+from gridlace.importers.model import PHASES, Device, Network, Obstacle
 from gridlace.importers.report import Report, cannot_represent, named
 
 
@@ -40,7 +40,9 @@ def confine(network: Network, zones: list[Zone], feeders: list[Zone], report: Re
         for bus in live:
             power_kva = np.zeros(network.interval_count, np.complex128)
             power_kva += obstacle.power_kva.get(bus, 0)
-            zone_of[bus].devices.append(Device(obstacle.name, bus, power_kva, is_customer=False))
+            phases = zone_of[bus].phases_at[bus] or PHASES
+            held = Device(obstacle.name, bus, power_kva, phases, is_customer=False)
+            zone_of[bus].devices.append(held)
         if live and touched.isdisjoint(feeders):
             if not reaches_down:
                 remark = f"held at the power that they draw, above the feeders: {obstacle.cause}"

@@ -1,170 +1,190 @@
-"""The grid above a feeder, as the voltage and impedance that the feeder's first bus sees."""
+"""The grid above a feeder, as the voltages and impedances that the feeder's first bus sees."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse import csr_array
 
+from gridlace.importers.conversion.nodal import Nodal, Sparse
 from gridlace.importers.conversion.zones import Zone
-from gridlace.importers.model import PHASES, Network, from_sequences, to_sequences
+from gridlace.importers.model import Network, Shunt
+from gridlace.importers.reference import Added, Place
 from gridlace.network.kernels import Floats, Phasors
-
-# Stands in for no impedance, which has no admittance.
-_LINK_OHM = 1e-7
-# Gives a part with no zero-sequence path to earth a solution.
-_LEAK_S = 1e-7
-_ROUNDS_MAX = 40
-_SETTLED_PU = 1e-7
-# An overloaded neighbour has no solution; its current is taken at this voltage.
-_COLLAPSED_PU = 0.5
-
-_TURN = np.exp(2j * np.pi / 3)
-
-_Entry = tuple[str, str, complex]
 
 
 class Equivalent(NamedTuple):
     # With the feeder's own connections off and all else as it is, for each interval.
     voltage_v: Floats
-    impedance_ohm: complex
-    zero_impedance_ohm: complex
-    # The volts lost here for each ampere that another feeder draws.
-    coupling_ohm: dict[Zone, float]
-    # What is lost beside `impedance_ohm` because others draw more current as their voltage falls.
-    feedback_ohm: float
+    # How far from that any of its phases stands, at most.
+    spread_v: float
+    # Between the zone's phases. A balanced model has only the positive sequence.
+    impedance_ohm: Phasors
+    # What the other feeders' swings can do to one of its phases.
+    neighbours_v: float
+    # What its own swing loses beside the impedance, as others draw more at a lower voltage.
+    feedback_v: float
+
+
+class _Head(NamedTuple):
+    """A feeder's first bus."""
+
+    # Its phases, and then the pairs of them that the feeder draws between.
+    places: list[Place]
+    # Their voltages from the phases', scaled so that a pair's is as large as a phase's.
+    weights: Floats
+    rows: list[int]
+    headings: Phasors
+    # Where its phases are among those of all feeders.
+    span: slice
 
 
 class Upstream:
-    """The sequence networks of all live zones, solved for every interval."""
+    """All live zones, solved for every interval."""
 
-    def __init__(self, network: Network, zones: list[Zone]) -> None:
-        self._zones, self._stub_charging_s = zones, network.stub_charging_s
-        buses = [bus for zone in zones for bus in zone.buses]
-        self._row = {bus: row for row, bus in enumerate(buses)}
-        self._positive = self._factorised(self._positive_entries())
-        self._zero = self._factorised(self._zero_entries())
-        self._voltage_v, self._drawn_a = self._solve(network.interval_count)
-        self._loading_s = abs(self._drawn_a / self._voltage_v).max(axis=1)
+    def __init__(self, network: Network, zones: list[Zone], swing_a: Mapping[Zone, float]) -> None:
+        """`swing_a` is how far the current in each phase of each feeder may move."""
+        self._nodal = nodal = Nodal(network, zones)
+        self._swing_a, self._heads, count = swing_a, dict[Zone, _Head](), 0
+        for zone in swing_a:
+            self._heads[zone] = self._head(zone, count)
+            count = self._heads[zone].span.stop
+        self._gather = self._gathering(count)
+        drawn = [
+            (place, device.power_kva * 1000 / len(places) / nodal.phase_count)
+            for zone in zones
+            for device in zone.devices
+            for places in [nodal.at(device.bus, device.legs)]
+            for place in places
+        ]
+        self._places, self._ports = [each for each, _ in drawn], nodal.across([e for e, _ in drawn])
+        self._power_va = np.zeros((len(drawn), network.interval_count), np.complex128)
+        for row, (_, power_va) in zip(self._power_va, drawn, strict=True):
+            row += power_va
+        # A feeder alone with its source sees the same equivalent whatever it draws.
+        ends = [zone for zone in zones if zone.devices or not zone.feeds_others]
+        is_alone = len(ends) == 1 and not ends[0].shunts
+        power_va = self._power_va * (not is_alone)
+        self._voltage_v, drawn_a = nodal.solve(self._ports, power_va, np.s_[:])
+        self._own_a = self._gather @ (self._ports.T @ drawn_a)
+        port_v = abs(self._ports @ self._voltage_v)
+        self._loading_s = (abs(drawn_a) / np.where(port_v, port_v, np.inf)).max(axis=1)
+        self._zones = zones
+        self._zone_at = {bus: at for at, zone in enumerate(zones) for bus in zone.buses}
+        self._port_zones = np.array([self._zone_at[bus] for bus, _ in self._places])
+        self._swings, self._group_starts, self._group_zones = self._swing_patterns()
+        self._equivalents: dict[Zone, Equivalent] = {}
 
-    def equivalent(self, zone: Zone, feeders: list[Zone]) -> Equivalent:
-        head = self._row[zone.head_bus]
-        one_ampere = np.zeros(len(self._row), np.complex128)
-        one_ampere[head] = 1
-        response_ohm = self._positive.solve(one_ampere)
-        zero_ohm = self._zero.solve(one_ampere)
-        own = [self._row[bus] for bus in zone.buses]
-        others_s = self._loading_s.copy()
-        others_s[own] = 0
+    def equivalent(self, zone: Zone) -> Equivalent:
+        if zone not in self._equivalents:
+            self._equivalents[zone] = self._equivalent(zone)
+        return self._equivalents[zone]
+
+    def shifts_v(self, step: int, added: Added, head_buses: list[str]) -> dict[Place, float]:
+        """How far this much more power moves the source of each of these feeders, by leg."""
+        steps, nodal = np.s_[step : step + 1], self._nodal
+        ports = nodal.across([*self._places, *added])
+        added_va = np.array([*added.values()], np.complex128)[:, None] * 1000 / nodal.phase_count
+        voltage_v, drawn_a = nodal.solve(
+            ports, np.vstack([self._power_va[:, steps], added_va]), steps
+        )
+        own_a, shifts_v = self._gather @ (ports.T @ drawn_a), dict[Place, float]()
+        for zone in (self._zones[self._zone_at[bus]] for bus in head_buses):
+            head, impedance_ohm = self._heads[zone], self.equivalent(zone).impedance_ohm
+            before_v = _open_v(
+                head, impedance_ohm, self._voltage_v[:, steps], self._own_a[:, steps]
+            )
+            after_v = _open_v(head, impedance_ohm, voltage_v, own_a)
+            shifts_v.update(zip(head.places, (after_v - before_v).ravel().tolist(), strict=True))
+        return shifts_v
+
+    def power_kva(self, shunt: Shunt) -> complex:
+        """What it draws, on average over the intervals."""
+        nodal = self._nodal
+        volts = nodal.across(nodal.at(shunt.bus, shunt.phases)) @ self._voltage_v
+        if not nodal.by_phase:
+            volts = np.outer(np.exp(-2j * np.pi * np.arange(3) / 3), volts)
+        return complex((volts * (shunt.admittance_s @ volts).conj()).sum(axis=0).mean()) / 1000
+
+    def _equivalent(self, zone: Zone) -> Equivalent:
+        head, own = self._heads[zone], self._zone_at[zone.head_bus]
+        one_ampere = np.zeros((len(self._nodal.row), len(head.rows)), np.complex128)
+        one_ampere[head.rows, range(len(head.rows))] = 1
+        # The matrix is symmetric, so this is also what a current anywhere does here.
+        response_ohm = self._nodal.response_v(one_ampere)
+        impedance_ohm = response_ohm[head.rows]
+        open_v = _open_v(head, impedance_ohm, self._voltage_v, self._own_a)
+        highest_v, lowest_v = open_v.max(axis=0), open_v.min(axis=0)
+        moves_v = abs(self._swings @ response_ohm @ head.weights.T)
+        moves_v = np.maximum.reduceat(moves_v, self._group_starts)[self._group_zones != own]
+        sags_ohm = abs(self._ports @ (response_ohm @ head.headings))
+        feedback_ohm = sags_ohm**2 @ (self._loading_s * (self._port_zones != own)) / len(head.rows)
         return Equivalent(
-            abs(self._voltage_v[head] + response_ohm[own] @ self._drawn_a[own]),
-            complex(response_ohm[head]),
-            complex(zero_ohm[head]),
-            {
-                other: _coupling_ohm(other, response_ohm[row], zero_ohm[row])
-                for other in feeders
-                if (row := self._row[other.head_bus]) != head
-            },
-            float(abs(response_ohm) ** 2 @ others_s),
+            (highest_v + lowest_v) / 2,
+            float((highest_v - lowest_v).max()) / 2,
+            impedance_ohm,
+            float(moves_v.sum(axis=0).max()),
+            float(feedback_ohm) * self._swing_a[zone],
         )
 
-    def _solve(self, interval_count: int) -> tuple[Phasors, Phasors]:
-        """Each bus's voltage, and the current that is drawn there."""
-        power_va = np.zeros((len(self._row), interval_count), np.complex128)
-        supplied_a = np.zeros_like(power_va)
-        for zone in self._zones:
-            for device in zone.devices:
-                power_va[self._row[device.bus]] += device.power_kva * 1000 / 3
-            for supply in zone.supplies:
-                admittance_s = _admittance_s(supply.impedance_ohm)
-                supplied_a[self._row[supply.bus]] += supply.voltage_v * admittance_s
-        voltage_v = no_load_v = self._positive.solve(supplied_a)
-        drawn_a = np.zeros_like(power_va)
-        # A feeder alone with its source sees the same equivalent whatever it draws.
-        loaded = [zone for zone in self._zones if zone.devices]
-        alone = len(loaded) == 1 and sum(not zone.feeds_others for zone in self._zones) == 1
-        for _ in range(0 if alone and not loaded[0].feeds_others else _ROUNDS_MAX):
-            size_v = np.maximum(abs(voltage_v), _COLLAPSED_PU * abs(no_load_v))
-            drawn_a = power_va.conj() / size_v * np.exp(1j * np.angle(voltage_v))
-            earlier_v, voltage_v = voltage_v, no_load_v - self._positive.solve(drawn_a)
-            if abs((voltage_v - earlier_v) / no_load_v).max() < _SETTLED_PU:
-                break
-        return voltage_v, drawn_a
+    def _head(self, zone: Zone, first: int) -> _Head:
+        nodal, bus = self._nodal, zone.head_bus
+        phases = nodal.at(bus, zone.phases_at[bus])
+        pairs = {leg for each in zone.devices for leg in each.legs if len(leg) > 1}
+        places = phases + [(bus, e) for e in sorted(pairs) if all((bus, p) in phases for p in e)]
+        rows = [nodal.row[each] for each in phases]
+        headings = np.array([zone.headings[phase] if phase else 1 + 0j for _, phase in phases])
+        signs = np.array(
+            [[(leg or "").find(phase or "") for _, phase in phases] for _, leg in places]
+        )
+        weights = (signs == 0) * 1.0 - (signs == 1)
+        weights /= np.maximum(abs(weights @ headings), 0.5)[:, None]
+        return _Head(places, weights, rows, headings, slice(first, first + len(rows)))
 
-    def _positive_entries(self) -> Iterator[_Entry]:
-        for zone in self._zones:
-            for supply in zone.supplies:
-                yield supply.bus, supply.bus, _admittance_s(supply.impedance_ohm)
-            for each in zone.transformers:
-                yield from _series(each.high_bus, each.low_bus, each.impedance_ohm, each.ratio)
-                yield each.high_bus, each.high_bus, each.no_load_s[0] / each.ratio**2
-                yield each.low_bus, each.low_bus, each.no_load_s[1]
-            for branch in zone.branches:
-                phases = branch.phases or branch.conductors
-                # Fewer phases carry the same power with more current in each.
-                impedance_ohm = to_sequences(branch.on(phases))[0] * 3 / len(phases)
-                yield from _series(branch.from_bus, branch.to_bus, impedance_ohm)
-                for bus in (branch.from_bus, branch.to_bus):
-                    yield bus, bus, branch.charging_s / 2
-        for bus in self._stub_charging_s.keys() & self._row.keys():
-            yield bus, bus, self._stub_charging_s[bus]
-        yield from self._dead_ends()
+    def _gathering(self, count: int) -> Sparse:
+        """Adds the currents drawn in each feeder up, by the phase of its first bus."""
+        entries = [
+            (at, row)
+            for zone, head in self._heads.items()
+            for at, (_, phase) in enumerate(head.places[: len(head.rows)], head.span.start)
+            for bus in zone.buses
+            if (row := self._nodal.row.get((bus, phase))) is not None
+        ]
+        ats, rows = np.transpose(entries)
+        return csr_array((np.ones(len(ats)), (ats, rows)), shape=(count, len(self._nodal.row)))
 
-    def _dead_ends(self) -> Iterator[_Entry]:
-        """Buses that only dead conductors lead to."""
-        for zone in self._zones:
-            used = {bus for each in zone.branches for bus in (each.from_bus, each.to_bus)}
-            for bus in zone.buses[1:]:
-                if bus not in used:
-                    yield from _series(zone.head_bus, bus, 1 + 0j)
+    def _swing_patterns(self) -> tuple[Sparse, list[int], Floats]:
+        """Rows of currents at the first buses, with each group's first row and its zone.
 
-    def _zero_entries(self) -> Iterator[_Entry]:
-        for zone in self._zones:
-            yield from ((bus, bus, _LEAK_S / len(zone.buses) + 0j) for bus in zone.buses)
-            for supply in zone.supplies:
-                yield supply.bus, supply.bus, _admittance_s(supply.zero_impedance_ohm)
-            for each in zone.transformers:
-                if each.zero_through_ohm is not None:
-                    ends = each.high_bus, each.low_bus
-                    yield from _series(*ends, each.zero_through_ohm, each.ratio)
-                if each.zero_to_star_ohm is not None:
-                    yield each.low_bus, each.low_bus, _admittance_s(each.zero_to_star_ohm)
-            for branch in zone.branches if zone.feeds_others else ():
-                zero_ohm = to_sequences(branch.on(branch.phases or branch.conductors))[1]
-                # Links are given more here, or rounding would swallow the leak.
-                yield from _series(branch.from_bus, branch.to_bus, zero_ohm + 1e-5)
-
-    def _factorised(self, entries: Iterator[_Entry]) -> "SuperLU[np.complex128]":
-        starts, ends, values = zip(*entries, strict=True)
-        at = [self._row[bus] for bus in starts], [self._row[bus] for bus in ends]
-        shape = len(self._row), len(self._row)
-        try:
-            return splu(csc_array((np.array(values, np.complex128), at), shape=shape))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        The worst that the feeders can do is the sum, over the groups, of the worst in each.
+        """
+        amperes: list[complex] = []
+        rows: list[int] = []
+        ends, starts, zones = [0], [], []
+        for zone, head in self._heads.items():
+            for group in _sign_groups(zone, len(head.rows)):
+                starts.append(len(ends) - 1)
+                zones.append(self._zone_at[zone.head_bus])
+                for signs in group:
+                    amperes += (head.headings * signs * self._swing_a[zone]).tolist()
+                    rows += head.rows
+                    ends.append(len(rows))
+        shape = len(ends) - 1, len(self._nodal.row)
+        return csr_array((np.array(amperes), rows, ends), shape=shape), starts, np.array(zones)
 
 
-def _coupling_ohm(other: Zone, positive_ohm: complex, zero_ohm: complex) -> float:
-    """The worst that a feeder does to one phase here, with an ampere either way in each of its own.
-
-    Earthed stars on both sides of both transformers pass its zero sequence on.
-    """
-    if all(len(each.phases) == len(PHASES) for each in other.devices):
-        return float(abs(positive_ohm))
-    own_row_ohm = from_sequences(positive_ohm, zero_ohm)[0]
-    corners = np.array(list(product([1], [1, -1], [1, -1]))) * _TURN ** np.arange(3)
-    return float(abs(corners @ own_row_ohm).max())
+def _open_v(head: _Head, impedance_ohm: Phasors, voltage_v: Phasors, own_a: Phasors) -> Floats:
+    """Behind the impedance, for each of its places."""
+    return np.abs(head.weights @ (voltage_v[head.rows] + impedance_ohm @ own_a[head.span]))
 
 
-def _admittance_s(impedance_ohm: complex) -> complex:
-    return 1 / (impedance_ohm if abs(impedance_ohm) > _LINK_OHM else _LINK_OHM)
-
-
-def _series(start: str, end: str, impedance_ohm: complex, ratio: float = 1) -> Iterator[_Entry]:
-    admittance_s = _admittance_s(impedance_ohm)
-    yield start, start, admittance_s / ratio**2
-    yield end, end, admittance_s
-    yield start, end, -admittance_s / ratio
-    yield end, start, -admittance_s / ratio
+def _sign_groups(zone: Zone, count: int) -> Iterator[Sequence[tuple[int, ...]]]:
+    """The ways in which a feeder's phases can go, with or against each other."""
+    if all(len(each.legs) == 3 for each in zone.devices):
+        yield [(1,) * count]
+    elif count == 3 and any(each.wiring == "delta" for each in zone.devices):
+        # A current between two phases is in line with neither, so each counts at its worst angle.
+        yield from ([signs] for signs in ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
+    else:
+        yield [(1, *others) for others in product((1, -1), repeat=count - 1)]

@@ -2,17 +2,28 @@
 
 from collections import defaultdict, deque
 from collections.abc import Container
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridlace.importers.model import Branch, Device, Network, Obstacle, Shunt, Supply, Transformer
+from gridlace.importers.model import (
+    PHASES,
+    Branch,
+    Device,
+    Network,
+    Obstacle,
+    Shunt,
+    Supply,
+    Transformer,
+)
 from gridlace.importers.report import RefusedError, Report, cannot_represent
 from gridlace.importers.windings import usual_headings
 from gridlace.network.kernels import Phasors
 
 # 1 kV between lines.
 LOW_VOLTAGE_MAX_V = 1000 / 3**0.5
+# No taps put two phases of one level this far apart.
+_OTHER_LEVEL = 1.3
 
 
 @dataclass(eq=False)
@@ -21,7 +32,9 @@ class Zone:
 
     rated_voltage_v: float
     buses: list[str] = field(default_factory=list)
-    # Its first inlet's phases, each with its unit phasor at no load. The source's first is real.
+    # Those that a source reaches at each bus.
+    phases_at: dict[str, str] = field(default_factory=dict)
+    # Each phase's unit phasor at no load.
     headings: dict[str, complex] = field(default_factory=dict)
     supplies: list[Supply] = field(default_factory=list)
     transformers: list[Transformer] = field(default_factory=list)
@@ -29,6 +42,8 @@ class Zone:
     devices: list[Device] = field(default_factory=list)
     shunts: list[Shunt] = field(default_factory=list)
     feeds_others: bool = False
+    # Whether current can return from a phase to the supply.
+    is_earthed: bool = False
     # The zones whose transformers feed it.
     parents: list["Zone"] = field(default_factory=list, repr=False)
 
@@ -46,12 +61,7 @@ class Zone:
 
     @property
     def phases(self) -> str:
-        return "".join(self.headings)
-
-    @property
-    def is_earthed(self) -> bool:
-        """Whether current can return from a phase to the supply."""
-        return bool(self.supplies) or any(each.windings.is_earthed for each in self.transformers)
+        return self.phases_at[self.head_bus]
 
     @property
     def inlets(self) -> list[Supply | Transformer]:
@@ -78,6 +88,11 @@ def live_zones(network: Network, report: Report) -> list[Zone]:
         at_bus[branch.to_bus].append(branch)
     live = _live_conductors(network, at_bus)
     zone_of = _zones_by_bus(network, at_bus, live)
+    zones = list(dict.fromkeys(zone_of.values()))
+    for zone in zones:
+        _open_odd_phases(network, zone, zone_of, at_bus, live)
+        for bus in zone.buses:
+            zone.phases_at[bus] = "".join(each for each in PHASES if (bus, each) in live)
     unfed = [each for each in network.transformers if not _is_fed(each, live)]
     for each in unfed:
         if any((each.high_bus, phase) in live for phase in each.windings.high_phases):
@@ -99,7 +114,7 @@ def live_zones(network: Network, report: Report) -> list[Zone]:
             zone_of[shunt.bus].shunts.append(shunt)
         elif shunt.bus not in behind:
             report.add("warning", "left out, as no source reaches all their phases", shunt.name)
-    return list(dict.fromkeys(zone_of.values()))
+    return zones
 
 
 def behind_obstacles(network: Network, live_buses: Container[str]) -> dict[str, Obstacle]:
@@ -130,7 +145,7 @@ def feeder_zones(zones: list[Zone], report: Report) -> list[Zone]:
         if zone in feeders:
             continue
         if names := [each.name for each in zone.devices if each.is_customer]:
-            remark = "envelopes above the transformers, where power only moves the source voltage"
+            remark = "envelopes above the transformers, which only --with-upstream gives"
             report.add("left out", remark, *names)
         if names and zone.is_low_voltage:
             remark = "above a transformer inside the low-voltage grid, so they get no envelope"
@@ -159,18 +174,62 @@ def _zones_by_bus(
             onward = [transformer for each in zone.buses for transformer in below[each]]
             zone.feeds_others = bool(onward)
             inlets += onward
-        if isinstance(inlet, Supply):
-            zone_of[bus].supplies.append(inlet)
-            phases, volts = inlet.phases, usual_headings(inlet.phases)
-        else:
-            parent, windings = zone_of[inlet.high_bus], inlet.windings
-            zone_of[bus].transformers.append(inlet)
-            zone_of[bus].parents.append(parent)
-            high_v = [parent.headings.get(phase, 0) for phase in windings.high_phases]
-            phases, volts = windings.low_phases, np.dot(windings.turns, high_v)
-        for phase, angle in sorted(zip(phases, np.angle(volts), strict=True)):
-            zone_of[bus].headings.setdefault(phase, complex(np.exp(1j * angle)))
+        _add_inlet(zone_of[bus], inlet, zone_of)
     return zone_of
+
+
+def _add_inlet(zone: Zone, inlet: Supply | Transformer, zone_of: dict[str, Zone]) -> None:
+    if isinstance(inlet, Supply):
+        zone.supplies.append(inlet)
+        zone.is_earthed = True
+        zone.headings |= zip(inlet.phases, usual_headings(inlet.phases).tolist(), strict=True)
+        return
+    parent, windings = zone_of[inlet.high_bus], inlet.windings
+    headings = np.exp(1j * np.angle(_no_load_v(inlet, parent))).tolist()
+    own = dict(zip(windings.low_phases, headings, strict=True))
+    # A second source is taken to be in step with the first transformer.
+    zone.headings = own | zone.headings if zone.transformers else zone.headings | own
+    zone.is_earthed |= windings.is_earthed and (parent.is_earthed or not windings.needs_earth)
+    zone.transformers.append(inlet)
+    zone.parents.append(parent)
+
+
+def _no_load_v(transformer: Transformer, parent: Zone) -> Phasors:
+    high_pu = [parent.headings[phase] for phase in transformer.windings.high_phases]
+    return np.asarray(transformer.windings.turns @ high_pu * parent.rated_voltage_v, np.complex128)
+
+
+def _open_odd_phases(
+    network: Network,
+    zone: Zone,
+    zone_of: dict[str, Zone],
+    at_bus: dict[str, list[Branch]],
+    live: set[tuple[str, str]],
+) -> None:
+    """A feeder has one nominal voltage, so a phase at another must have nothing on it."""
+    for at, each in enumerate(zone.transformers):
+        sizes_v, bus = abs(_no_load_v(each, zone_of[each.high_bus])), each.low_bus
+        if sizes_v.max() <= _OTHER_LEVEL * sizes_v.min():
+            continue
+        rated_v, phases = (
+            sizes_v[abs(sizes_v - each.rated_voltage_v).argmin()],
+            each.windings.low_phases,
+        )
+        is_odd = np.maximum(sizes_v, rated_v) > _OTHER_LEVEL * np.minimum(sizes_v, rated_v)
+        kept = "".join(phase for phase, odd in zip(phases, is_odd, strict=True) if not odd)
+        used = [e.phases for e in network.devices if e.bus == bus]
+        used += [e.phases for e in network.shunts if e.bus == bus]
+        used += [e.windings.high_phases for e in network.transformers if e.high_bus == bus]
+        used += [e.phases for e in at_bus[bus]]
+        if set("".join(used)) & (odd := set(phases) - set(kept)):
+            cause = "a transformer whose phases are at different voltages, as in a high-leg delta"
+            network.add_obstacle(cause, each.name, [bus], sets_voltage=True)
+        else:
+            live -= {(bus, phase) for phase in odd}
+            zone.headings = {phase: e for phase, e in zone.headings.items() if phase not in odd}
+            rating_kva = each.rating_kva * len(kept) / len(phases)
+            opened = replace(each, by_phase=each.windings.only(kept), rating_kva=rating_kva)
+            zone.transformers[at] = opened
 
 
 def _joined_buses(first: str, at_bus: dict[str, list[Branch]]) -> list[str]:
@@ -235,7 +294,7 @@ def _place_devices(
     devices: list[Device], zone_of: dict[str, Zone], live: set[tuple[str, str]], report: Report
 ) -> None:
     for device in devices:
-        if any((device.bus, phase) in live for phase in device.phases):
+        if any(all((device.bus, phase) in live for phase in leg) for leg in device.legs):
             zone_of[device.bus].devices.append(device)
         else:
             report.add("warning", "left out, as no source reaches them", device.name)

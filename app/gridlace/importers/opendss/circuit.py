@@ -25,6 +25,7 @@ from gridlace.importers.opendss.replay import Gauge, Replay
 from gridlace.importers.opendss.script.catalogue import OBSTACLES
 from gridlace.importers.opendss.script.reader import Command, read_script
 from gridlace.importers.opendss.script.vocabulary import new_engine
+from gridlace.importers.opendss.separation import separate_services
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.reference import Rated
 from gridlace.importers.report import RefusedError, Report, Track, cannot_represent, named
@@ -73,6 +74,7 @@ def _read_circuit(
         cause, sets_voltage = OBSTACLES[element.kind]
         network.add_obstacle(cause, element.full_name, element.buses, sets_voltage)
     _match_frequencies(circuit, report)
+    network.hertz = engine.Solution.Frequency()
     _stiffen_links(circuit)
     devices.hold_power_constant(circuit, network, report)
     engine.Text.Commands([f"set {_PRECISION}", "makebuslist"])
@@ -80,6 +82,7 @@ def _read_circuit(
     ratings = Ratings(circuit, options, report)
     controls.settle(circuit, settings.get("controlmode", "static"), report)
     wiring.label_nodes(circuit, network, report)
+    separate_services(circuit, network, report)
 
     gauges = lines.add_lines(circuit, network, ratings, report)
     gauges = transformers.add_transformers(circuit, network, gauges, report)
@@ -87,6 +90,7 @@ def _read_circuit(
     gauges += _protection_gauges(ratings, gauges, report)
     placed = devices.places(circuit, network, report)
     supplying = sources.sources(circuit, network)
+    wiring.earth_floating(circuit)
     try:
         steps = day.run(circuit, network, placed, supplying, settings, options, report, track)
     except (RefusedError, DSSException) as error:

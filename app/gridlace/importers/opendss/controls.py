@@ -26,6 +26,11 @@ def settle(circuit: Circuit, control_mode: str, report: Report) -> None:
         # A regulator that hunts stays at its last tap, which the warning gives.
         with suppress(DSSException):
             engine.Solution.SolveSnap()
+        if not engine.Solution.Converged():
+            remark = (
+                "OpenDSS finds no solution for these, so they may not have reached their places"
+            )
+            report.add("warning", remark, *(each.full_name for each in acting))
     for control in acting:
         if control.kind == "regcontrol":
             report.add("warning", _held_tap(circuit, control), control.full_name)

@@ -21,6 +21,11 @@ def conductor_at(node: int) -> str:
     return _PHASE_OF_NODE.get(node, "n")
 
 
+def scripts_bus(bus: str) -> str:
+    """Without any nodes."""
+    return bus.partition(".")[0]
+
+
 def is_phase(node: int) -> bool:
     return node in _PHASE_OF_NODE
 
@@ -45,7 +50,12 @@ class Element:
 
     @cached_property
     def buses(self) -> list[str]:
-        return [bus.partition(".")[0].lower() for bus in self.active.BusNames()]
+        names = [scripts_bus(bus).lower() for bus in self.active.BusNames()]
+        if not (renamed := self._circuit.buses):
+            return names
+        ends = zip(names, self.numbers, strict=True)
+        # A terminal that is all on earth goes with the first.
+        return [renamed.get((bus, max(own) or max(self.numbers[0])), bus) for bus, own in ends]
 
     @cached_property
     def phase_count(self) -> int:
@@ -54,11 +64,12 @@ class Element:
     @property
     def nodes(self) -> list[list[int]]:
         """By terminal, then conductor, as the circuit has labelled them."""
-        labels, ends = self._circuit.labels, zip(self.buses, self._numbers, strict=True)
+        labels, ends = self._circuit.labels, zip(self.buses, self.numbers, strict=True)
         return [[labels.get((bus, node), node) for node in own] for bus, own in ends]
 
     @cached_property
-    def _numbers(self) -> list[list[int]]:
+    def numbers(self) -> list[list[int]]:
+        """By terminal, then conductor, as the script has them."""
         element = self.active
         order, width = element.NodeOrder(), element.NumConductors()
         return [order[at : at + width] for at in range(0, len(order), width)]
@@ -135,6 +146,10 @@ class Circuit:
         self.engine = engine
         # The number that a node counts as, where that is not its own.
         self.labels: dict[Node, int] = {}
+        # The bus that a node counts as on, where that is not its own.
+        self.buses: dict[Node, str] = {}
+        # A node on each phase conductor that runs beside live ones, and that nothing feeds.
+        self.floating: list[Node] = []
         # By a transformer's name, the bus at which power first reaches it.
         self.fed_buses: dict[str, str] = {}
 
@@ -154,4 +169,5 @@ class Circuit:
     def node_list(self) -> list[Node]:
         """In the order of the solution's voltages."""
         names = (name.rpartition(".") for name in self.engine.Circuit.AllNodeNames())
-        return [(bus, int(node)) for bus, _, node in names]
+        nodes = ((bus, int(node)) for bus, _, node in names)
+        return [(self.buses.get(each, each[0]), each[1]) for each in nodes]

@@ -3,7 +3,14 @@
 from collections import Counter
 from typing import NamedTuple
 
-from gridlace.importers.opendss.elements import EARTH, Circuit, Element, is_phase, numbers
+from gridlace.importers.opendss.elements import (
+    EARTH,
+    Circuit,
+    Element,
+    is_phase,
+    numbers,
+    scripts_bus,
+)
 from gridlace.importers.report import Report
 
 # As Save Circuit writes it for every transformer.
@@ -84,7 +91,7 @@ def read(circuit: Circuit, element: Element, report: Report) -> Unit:
     windings = [_winding(circuit, element, at) for at in range(len(element.buses))]
     # A regulator's windings are alike, and its high side is the one that feeds it.
     fed_bus = circuit.fed_buses.get(element.name)
-    high_bus = max(windings, key=lambda each: (each.rated_kv, each.bus == fed_bus)).bus
+    high_bus = max(windings, key=lambda each: (each.rated_kv, scripts_bus(each.bus) == fed_bus)).bus
     high = [each for each in windings if each.bus == high_bus]
     low = [each for each in windings if each.bus != high_bus]
     plate_kva = min(max(each.rating_kva for each in high), sum(each.rating_kva for each in low))

@@ -1,16 +1,25 @@
 """OpenDSS as the judge of its own model: any step of the day again, with more power drawn."""
 
 from collections import defaultdict
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from opendssdirect import DSSException
 
-from gridlace.importers.model import Network
+from gridlace.importers.model import PHASES, Network
 from gridlace.importers.opendss.devices import Placed, neutral_buses
-from gridlace.importers.opendss.elements import Circuit, Element, conductor_at, is_phase, phasors
+from gridlace.importers.opendss.elements import (
+    Circuit,
+    Element,
+    conductor_at,
+    is_phase,
+    phasors,
+    scripts_bus,
+)
 from gridlace.importers.opendss.script.syntax import Parameter
 from gridlace.importers.reference import Added, Place, Rated, Reference, Solution
+from gridlace.network.documents.feeder import legs_of
 from gridlace.network.kernels import Floats, Phasors
 
 _PREFIX = "gridlace_trial"
@@ -49,18 +58,24 @@ class Replay:
         self._engine, self._gauges, self._steps = circuit.engine, gauges, steps
         self._nodes = circuit.node_list()
         with_neutral = neutral_buses(network)
-        self._phase_at: dict[Place, int] = {}
+        phase_at: dict[Place, int] = {}
         neutral_at: dict[str, int] = {}
         for at, (bus, node) in enumerate(self._nodes):
             if is_phase(label := circuit.labels.get((bus, node), node)):
-                self._phase_at[bus, conductor_at(label)] = at
+                phase_at[bus, conductor_at(label)] = at
             elif bus in with_neutral:
                 neutral_at[bus] = at
-        self._neutral_at = neutral_at
         # Earth follows the last node.
-        self._ends = np.array(
-            [(at, neutral_at.get(bus, len(self._nodes))) for (bus, _), at in self._phase_at.items()]
-        ).T
+        self._ends_at: dict[Place, tuple[int, int]] = {
+            (bus, phase): (at, neutral_at.get(bus, len(self._nodes)))
+            for (bus, phase), at in phase_at.items()
+        }
+        if delta_buses := [each.bus for each in devices if each.wiring == "delta"]:
+            heads = [e.low_bus for e in network.transformers] + [e.bus for e in network.supplies]
+            for bus, leg in product(dict.fromkeys(delta_buses + heads), legs_of(PHASES, "delta")):
+                if all((bus, phase) in phase_at for phase in leg):
+                    self._ends_at[bus, leg] = phase_at[bus, leg[0]], phase_at[bus, leg[1]]
+        self._ends = np.array(list(self._ends_at.values())).T
         # What these hold at the end of the day is not what they held at a step.
         self._storing = [
             (at, each)
@@ -79,17 +94,17 @@ class Replay:
     @property
     def reference(self) -> Reference:
         rated = [each.rated for each in self._gauges]
-        return Reference("OpenDSS", list(self._phase_at), rated, self._solve)
+        return Reference("OpenDSS", list(self._ends_at), rated, self._solve)
 
     def _solve(self, index: int, added: Added) -> Solution | None:
         engine, step = self._engine, self._steps[index]
         if not added:
             unknown = np.full(len(self._gauges), np.nan)
-            return Solution(self._to_neutral(step.voltages_v), unknown, unknown, step.load_share)
+            return Solution(self._across_v(step.voltages_v), unknown, unknown, step.load_share)
         drawn_kva = defaultdict(complex, added)
         for at, each in self._storing:
-            for phase in each.phases:
-                drawn_kva[each.bus, phase] += step.power_kva[at] / len(each.phases)
+            for leg in (own := legs_of(each.phases, each.wiring)):
+                drawn_kva[each.bus, leg] += step.power_kva[at] / len(own)
         self._draw(drawn_kva)
         engine.Solution.DblHour(step.hour)
         engine.YMatrix.SolutionInitialized(False)
@@ -102,17 +117,17 @@ class Replay:
         currents_a: Floats = np.abs(phasors(engine.PDElements.AllCurrents()))[self._conductors]
         currents_a = np.maximum.reduceat(currents_a, self._starts) if self._gauges else currents_a
         return Solution(
-            self._to_neutral(self._voltages_v()), currents_a / self._ratings_a, currents_a
+            self._across_v(self._voltages_v()), currents_a / self._ratings_a, currents_a
         )
 
     def _draw(self, drawn_kva: Added) -> None:
         engine = self._engine
         if fresh := [place for place in drawn_kva if place not in self._loads]:
-            for bus, phase in fresh:
-                node = self._nodes[self._phase_at[bus, phase]][1]
-                star = self._nodes[self._neutral_at[bus]][1] if bus in self._neutral_at else 0
-                name = self._loads[bus, phase] = f"{_PREFIX}_{len(self._loads)}"
-                wiring = Parameter("bus1", f"{bus}.{node}.{star}", '"')
+            for bus, leg in fresh:
+                ends = self._ends_at[bus, leg]
+                node, other = (self._nodes[at][1] if at < len(self._nodes) else 0 for at in ends)
+                name = self._loads[bus, leg] = f"{_PREFIX}_{len(self._loads)}"
+                wiring = Parameter("bus1", f"{scripts_bus(bus)}.{node}.{other}", '"')
                 # Rated far too high, it adds no admittance that would slow the iteration.
                 engine.Text.Command(
                     f"new load.{name} {wiring} phases=1 kv=1000 kw=0 kvar=0 "
@@ -130,12 +145,12 @@ class Replay:
     def _node_order(self) -> list[int]:
         """Where the day's nodes stand now. One that only a disabled device had is gone."""
         now = {name: at for at, name in enumerate(self._engine.Circuit.AllNodeNames())}
-        return [now.get(f"{bus}.{node}", -1) for bus, node in self._nodes]
+        return [now.get(f"{scripts_bus(bus)}.{node}", -1) for bus, node in self._nodes]
 
     def _voltages_v(self) -> Phasors:
         return np.append(phasors(self._engine.Circuit.AllBusVolts()), 0)[self._order]
 
-    def _to_neutral(self, voltages_v: Phasors) -> Floats:
+    def _across_v(self, voltages_v: Phasors) -> Floats:
         phase_v, neutral_v = np.append(voltages_v, 0)[self._ends]
         return np.asarray(abs(phase_v - neutral_v), np.float64)
 

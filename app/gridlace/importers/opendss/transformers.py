@@ -139,8 +139,6 @@ def _transformer(bank: list[Unit], windings: Windings, jumpers_a: list[float]) -
         for volts, shunt_s in ((high_v, windings.high_shunt_s), (low_v, windings.low_shunt_s))
     )
     lag = usual_headings(windings.low_phases)[0] / low_v[0]
-    zero_ohm = to_sequences(windings.impedance_ohm)[1] if windings.is_earthed else None
-    passes_zero = abs(windings.turns.sum()) > 1e-9
     return Transformer(
         " + ".join(unit.element.full_name for unit in bank),
         bank[0].high_bus,
@@ -152,8 +150,6 @@ def _transformer(bank: list[Unit], windings: Windings, jumpers_a: list[float]) -
         rated_voltage_v=rated_v,
         description="; ".join(dict.fromkeys(unit.description for unit in bank)),
         no_load_s=(high_s, low_s),
-        zero_through_ohm=zero_ohm if passes_zero else None,
-        zero_to_star_ohm=None if passes_zero else zero_ohm,
         star_on_neutral=any(e.return_node not in (None, EARTH) for u in bank for e in u.low),
         shift_degree=float(np.angle(lag, deg=True)),
         by_phase=windings,

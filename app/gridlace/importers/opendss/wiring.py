@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from gridlace.importers.model import Network
 from gridlace.importers.opendss.elements import EARTH, Circuit, Element, Node, is_phase
+from gridlace.importers.opendss.script.syntax import Parameter
 from gridlace.importers.report import Report
 
 _NEUTRAL = 4
@@ -23,7 +24,25 @@ def label_nodes(circuit: Circuit, network: Network, report: Report) -> None:
     for node in wires:
         if not is_phase(node[1]):
             _spread(node, _NEUTRAL, wires, labels)
+    fed_buses = {bus for (bus, _), label in labels.items() if is_phase(label)}
+    dead = dict(labels)
+    for node in wires:
+        if node[0] in fed_buses and is_phase(node[1]) and node not in dead:
+            circuit.floating.append(node)
+            _spread(node, EARTH, wires, dead)
     circuit.labels = _changed(labels, circuit.node_list(), network, report)
+
+
+def earth_floating(circuit: Circuit) -> None:
+    """Beside live conductors, their voltage is mostly rounding, on which OpenDSS never converges.
+
+    One earth on each carries no current.
+    """
+    for at, (bus, node) in enumerate(circuit.floating):
+        wiring = Parameter("bus1", f"{bus}.{node}", '"')
+        circuit.engine.Text.Command(f"new reactor.gridlace_earth_{at} {wiring} phases=1 r=1e3 x=0")
+    if circuit.floating:
+        circuit.rebuild()
 
 
 def _passed_on(

@@ -16,6 +16,7 @@ from gridlace.importers.model import (
     Branch,
     Device,
     Network,
+    Shunt,
     Supply,
     Transformer,
     from_sequences,
@@ -76,12 +77,8 @@ def read(
         for row in rows(kind):
             _add_device(row, sign, network, report)
     for row in rows("shunt"):
-        bus = str(row["node"])
-        power_kva = complex(row["g1"], -row["b1"]) * 3 * network.rated_voltage_v[bus] ** 2 / 1000
-        network.add_fixed_load(row["name"], bus, power_kva)
-        report.add(
-            "warning", "shunts are approximated as fixed loads at rated voltage", row["name"]
-        )
+        admittance_s = complex(row["g1"], row["b1"]) * np.eye(3, dtype=np.complex128)
+        network.shunts.append(Shunt(row["name"], str(row["node"]), admittance_s))
     links = {int(each.name): each.link for each in network.branches}
     links |= {int(each.name.split()[1]): each.link for each in network.transformers}
     replay = Replay(grid, links, by_phase)

@@ -31,12 +31,19 @@ from gridlace.importers.tables.state_columns import Ids, is_state_header
 from gridlace.importers.tables.states import naming_times, state_document
 from gridlace.network.documents.checks import check_state
 from gridlace.network.documents.faults import quoted
-from gridlace.network.documents.feeder import Feeder
+from gridlace.network.documents.feeder import Feeder, Wiring
 from gridlace.network.documents.reading import validate
 from gridlace.network.documents.state import State
 
 _USUAL_VOLTAGE_V = 230.0
 _ROUNDING = 0.01
+_WIRINGS: dict[str, Wiring] = {
+    "wye": "wye",
+    "star": "wye",
+    "y": "wye",
+    "delta": "delta",
+    "d": "delta",
+}
 _PHASE_NAMES = str.maketrans("123", PHASES, "l ,;+-/n")
 
 
@@ -142,17 +149,24 @@ def _add_connections(
         if name in seen:
             raise table.error(row, f"duplicate connection id {quoted(name)}")
         seen.add(name)
-        if len(phases) < 3 and options.model is None:
+        wiring = _wiring(table, row, record.pop("wiring", "wye"))
+        if (len(phases) < 3 or wiring == "delta") and options.model is None:
             network.model = "unbalanced"
         if "directions" in record:
             record["directions"] = record["directions"].lower()
         if "p_kw" not in record:
             unloaded.append(name)
         power_kva = np.array([complex(record.pop("p_kw", 0), record.pop("q_kvar", 0))])
-        network.devices.append(Device(name, node, power_kva, phases, terms=record))
+        network.devices.append(Device(name, node, power_kva, phases, terms=record, wiring=wiring))
     if options.model is None:
         report.add("assumed", f"the {network.model} model, going by the phases (--model)")
     return unloaded
+
+
+def _wiring(table: Table, row: Row, written: str) -> Wiring:
+    if written.casefold() not in _WIRINGS:
+        raise table.error(row, f"wiring is wye or delta, not {quoted(written)}")
+    return _WIRINGS[written.casefold()]
 
 
 def _add_lines(table: Table, network: Network, options: ImportOptions, report: Report) -> None:

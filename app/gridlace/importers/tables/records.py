@@ -86,6 +86,7 @@ CONNECTIONS = _layout(
         "id": ("id connection connectionid customer name nmi", "text"),
         "node": ("node bus", "text"),
         "phases": ("phases phase", "text"),
+        "wiring": ("wiring conn", "text"),
         "aggregator": ("aggregator", "text"),
         "directions": ("directions direction", "text"),
         "participating": ("participating", "flag"),

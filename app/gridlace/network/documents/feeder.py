@@ -244,7 +244,11 @@ class Feeder(Document):
 
 def legs(element: Connection | Shunt) -> list[str]:
     """What it is split evenly over: phases, each to neutral, or pairs of phases such as `ab`."""
-    phases = "".join(sorted(element.phases))
-    if element.wiring == "wye":
+    return legs_of(element.phases, element.wiring)
+
+
+def legs_of(phases: str, wiring: Wiring) -> list[str]:
+    phases = "".join(sorted(phases))
+    if wiring == "wye":
         return list(phases)
     return ["ab", "bc", "ca"] if len(phases) == 3 else ["ca" if phases == "ac" else phases]
