@@ -7,7 +7,7 @@ WITH_PYTHON = --python "$$($(PYTHON) -c 'import sys; print(sys.executable)')"
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup run test faults imports bench bench-calibration bench-forecast conformance
-.PHONY: harsh bench-engines docs try-docs lint format wheel clean
+.PHONY: harsh bench-engines bench-networks docs try-docs lint format wheel clean
 
 setup: .venv/.development
 
@@ -48,6 +48,11 @@ bench-engines: setup
 	$(BIN)/python -m benchmarks.real $(FEEDERS)
 	$(BIN)/python -m benchmarks.balanced
 	$(BIN)/python -m benchmarks.unbalanced
+
+bench-networks: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks simbench
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks opendss $(FEEDERS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.networks harsh
 
 bench-calibration: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)

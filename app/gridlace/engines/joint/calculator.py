@@ -249,3 +249,4 @@ def warm_up() -> None:
         }
         calculator = NetworkCalculator({"": Feeder.model_validate(feeder)})
         calculator.compute({"": Part(interval)}, Calculation())
+        calculator._rows.charged_by(0)

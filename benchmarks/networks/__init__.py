@@ -1,0 +1,1 @@
+"""Whole networks, judged by the tools that they were made for."""
