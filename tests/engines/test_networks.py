@@ -153,7 +153,8 @@ def test_intervals_that_do_not_line_up_get_the_least_of_their_spans():
     results = gridlace.compute_network(cases)
     assert kw(results["east"][0]) == pytest.approx([7, 11], abs=0.002)
     assert results["east"][0].import_total_kw == pytest.approx(7, abs=0.002)
-    assert [kw(each)[0] for each in results["west"]] == pytest.approx([7, 9], abs=0.002)
+    rows = [row for row in gridlace.rows(results) if row["feeder"] == "west"]
+    assert [row["import_kw"] for row in rows] == pytest.approx([7, 7, 9, 9], abs=0.002)
 
 
 def test_a_feeder_above_needs_a_state_or_assumed_loads():

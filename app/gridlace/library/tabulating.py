@@ -1,6 +1,6 @@
 """`gridlace.rows`: results as flat rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from math import isnan
 from typing import Any
@@ -14,18 +14,24 @@ Row = dict[str, Any]
 
 
 def rows(
-    results: Readings | BaseModel | Iterable[BaseModel], *, per_interval: bool = False
+    results: Readings | BaseModel | Iterable[BaseModel] | Mapping[str, Iterable[BaseModel]],
+    *,
+    per_interval: bool = False,
 ) -> list[Row]:
     """Flat dictionaries, as `pandas.DataFrame` and `csv.DictWriter` take them.
 
     The results of `compute` give a row for each interval and connection, or with `per_interval`
-    the totals and the certificate of each interval. Readings give the rows of their table.
-    Any other result gives one row. A nested
-    field is named after its path, as in `export_limited_by_kind`.
+    the totals and the certificate of each interval. Those of `compute_network` have a `feeder` too.
+    Readings give the rows of their table. Any other result gives one row.
+    A nested field is named after its path, as in `export_limited_by_kind`.
     """
     if isinstance(results, Readings):
         return list(_reading_rows(results))
     table: list[Row] = []
+    if isinstance(results, Mapping):
+        for name, own in results.items():
+            table += ({"feeder": name} | row for row in rows(own, per_interval=per_interval))
+        results = []
     for result in [results] if isinstance(results, BaseModel) else results:
         if isinstance(result, IntervalResult) and not per_interval:
             when = {"start": result.start, "duration_s": result.duration_s}
