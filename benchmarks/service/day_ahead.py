@@ -20,7 +20,8 @@ CREATE TABLE bare (
 )
 """
 _A_ROW_EACH = f"""
-SELECT i.run_id, i.start, e.*
+SELECT i.run_id, i.start, slot, import_w, import_kind, import_element, import_phase,
+    export_w, export_kind, export_element, export_phase
 FROM (SELECT * FROM run_intervals ORDER BY run_id, start) i,
     LATERAL ({envelope_blocks.every("i.run_id", "i.start")}) e
 """
