@@ -24,11 +24,10 @@ _dss.Basic.AllowChangeDir(False)
 
 def uses_of(result, policy="equal", mixes=2):
     """By connection, the kW added in the first interval: each phase either way, then at random."""
-    limits_kw = {}
+    firsts = {e.id: (e.feeder, {"intervals": e.state["intervals"][:1]}) for e in result.feeders}
+    limits_kw, results = {}, gridlace.compute_network(firsts, policy=policy)
     for found in result.feeders:
-        (computed,) = gridlace.compute(
-            found.feeder, {"intervals": found.state["intervals"][:1]}, policy=policy
-        )
+        (computed,) = results[found.id]
         phases = {each["id"]: each.get("phases", "abc") for each in found.feeder["connections"]}
         for each in computed.envelopes if computed.certificate.safe else ():
             limits_kw[each.connection] = phases[each.connection], each.import_kw, -each.export_kw

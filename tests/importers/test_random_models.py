@@ -21,10 +21,10 @@ SEEDS = int(os.environ.get("GRIDLACE_IMPORT_SEEDS", 16))
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def outcome_of(file, drawn, catalogue, broken_in, policy):
+def outcome_of(file, drawn, catalogue, broken_in, policy, with_upstream):
     """A warning excuses a broken limit only if it names it, or a property that is not read."""
     try:
-        result = imported_all(file)
+        result = imported_all(file, with_upstream=with_upstream)
     except RefusedError:
         return "refused"
     warnings = "\n".join(
@@ -48,27 +48,36 @@ def outcome_of(file, drawn, catalogue, broken_in, policy):
     return f"broken in silence: {broken}, with {drawn}"
 
 
-def opendss_outcome(seed, folder):
+def opendss_outcome(seed, folder, with_upstream):
     text, drawn = opendss_script(seed)
     (folder / "master.dss").write_text(text)
     policy = ("equal", "max_total")[seed % 2]
-    return outcome_of(folder / "master.dss", drawn, OPENDSS, broken_in_opendss, policy)
+    return outcome_of(
+        folder / "master.dss", drawn, OPENDSS, broken_in_opendss, policy, with_upstream
+    )
 
 
-def pandapower_outcome(seed, folder):
+def pandapower_outcome(seed, folder, with_upstream):
     net, drawn = pandapower_net(seed)
     pp.to_json(net, folder / "net.json")
     policy = ("equal", "max_total")[seed % 2]
-    return outcome_of(folder / "net.json", drawn, PANDAPOWER, broken_in_pandapower, policy)
+    return outcome_of(
+        folder / "net.json", drawn, PANDAPOWER, broken_in_pandapower, policy, with_upstream
+    )
 
 
 @pytest.mark.parametrize(
-    ("outcome", "count"),
-    [(opendss_outcome, SEEDS), (pandapower_outcome, SEEDS // 4)],
-    ids=["opendss", "pandapower"],
+    ("outcome", "count", "with_upstream"),
+    [
+        (opendss_outcome, SEEDS, False),
+        (pandapower_outcome, SEEDS // 4, False),
+        (opendss_outcome, SEEDS // 2, True),
+        (pandapower_outcome, SEEDS // 8, True),
+    ],
+    ids=["opendss", "pandapower", "opendss network", "pandapower network"],
 )
-def test_no_limit_is_dropped_in_silence(outcome, count, tmp_path):
-    outcomes = {seed: outcome(seed, tmp_path) for seed in range(count)}
+def test_no_limit_is_dropped_in_silence(outcome, count, with_upstream, tmp_path):
+    outcomes = {seed: outcome(seed, tmp_path, with_upstream) for seed in range(count)}
     counts = Counter(outcomes.values())
     print(dict(counts))
     assert not {seed: each for seed, each in outcomes.items() if each.startswith("broken")}

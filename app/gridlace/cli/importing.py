@@ -15,6 +15,7 @@ from gridlace.network.documents.feeder import Basis, Directions, Model
 from gridlace.network.documents.fields import Policy
 
 _ENVELOPES = "Envelopes"
+_NETWORKS = "Networks"
 
 
 def _finite(value: float | None) -> float | None:
@@ -41,6 +42,10 @@ def _power(text: str) -> Any:
 
 def _for_envelopes(text: str, default: str | bool = False) -> Any:
     return typer.Option(help=text, show_default=default, rich_help_panel=_ENVELOPES)
+
+
+def _for_networks(text: str, least: float, most: float) -> Any:
+    return typer.Option(help=text, min=least, max=most, callback=_finite, rich_help_panel=_NETWORKS)
 
 
 def _for_tables(text: str) -> Any:
@@ -83,6 +88,24 @@ def import_(
     export_firm_kw: Annotated[float | None, _power("Granted first, and the fallback.")] = None,
     import_max_kw: Annotated[float | None, _power("For connections with no bound.")] = None,
     export_max_kw: Annotated[float | None, _power("For connections with no bound.")] = None,
+    with_upstream: Annotated[
+        bool,
+        typer.Option(
+            "--with-upstream",
+            help="Keep the grid above the transformers, so that all feeders are computed together.",
+            rich_help_panel=_NETWORKS,
+        ),
+    ] = False,
+    upstream_voltage_min_pu: Annotated[
+        float | None, _for_networks("The band's floor above 1 kV.", 0.5, 1.5)
+    ] = None,
+    upstream_voltage_max_pu: Annotated[
+        float | None, _for_networks("The band's ceiling above 1 kV.", 0.5, 1.5)
+    ] = None,
+    allowance_share: Annotated[
+        float | None,
+        _for_networks("What a feeder with no state may draw, of its rating. Default: 1.", 0, 10),
+    ] = None,
     connections: Annotated[Path | None, _for_tables("The table of connections.")] = None,
     state: Annotated[Path | None, _for_tables("The table of loads over time.")] = None,
     source_node: Annotated[str | None, _for_tables("Where the feeder is supplied.")] = None,
@@ -115,6 +138,10 @@ def import_(
         voltage_max_pu=voltage_max_pu,
         ampacity_a=ampacity_a,
         source_error_pu=source_error_pu,
+        with_upstream=with_upstream,
+        upstream_voltage_min_pu=upstream_voltage_min_pu,
+        upstream_voltage_max_pu=upstream_voltage_max_pu,
+        allowance_share=allowance_share,
         date=date,
         connections=connections,
         state=state,
@@ -124,7 +151,7 @@ def import_(
         progress=True,
     )
     _print(source, result.report)
-    for imported in result.feeders:
+    for imported in () if result.is_network else result.feeders:
         _print(str(imported.folder), imported.report)
     for name, reason in result.refusals.items():
         print(f"error: {name} is not imported: {reason}", file=sys.stderr)

@@ -11,9 +11,10 @@ from numpy.linalg import LinAlgError
 
 from gridlace.importers.conversion.feeders import convert
 from gridlace.importers.model import Network
+from gridlace.importers.networks.assembly import convert_whole
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.report import RefusedError, Report, Track, counted, require, untracked
-from gridlace.importers.results import ImportResult
+from gridlace.importers.results import ImportResult, folder_name
 from gridlace.importers.tables.network import import_tables
 from gridlace.importers.tables.text import decode
 from gridlace.network.documents.decoding import read_json
@@ -25,17 +26,22 @@ _SCRIPT_COMMAND = re.compile(r"^\s*(new|redirect|compile|clear)\b", re.IGNORECAS
 
 def import_model(source: str, options: ImportOptions, track: Track = untracked) -> ImportResult:
     """`source` is a file, a folder of tables or a SimBench code."""
+    _refuse_network_options(options)
     try:
         with _libraries_quiet():
             result = _import(source, options, track)
     except (ArithmeticError, LinAlgError) as error:
         reason = f"a rating, voltage or impedance is zero or out of all proportion ({error})"
         raise RefusedError(reason) from None
-    for imported in result.feeders:
+    taken: set[str] = set()
+    for imported in () if result.is_network else result.feeders:
+        imported.id = folder_name(imported.name, taken)
+    for imported in result.feeders[: 1 if result.is_network else None]:
         if imported.state:
             intervals = imported.state["intervals"]
             first = f"the first from {intervals[0]['start']} for {intervals[0]['duration_s']} s"
-            imported.report.add("kept", f"{counted(len(intervals), 'interval')}, {first}")
+            report = result.report if result.is_network else imported.report
+            report.add("kept", f"{counted(len(intervals), 'interval')}, {first}")
     return result
 
 
@@ -50,9 +56,12 @@ def _import(source: str, options: ImportOptions, track: Track) -> ImportResult:
     elif not (path.is_dir() or path.suffix.lower() in _TABLE_SUFFIXES):
         network = _read_model(path, options, report, track)
     if network is None:
-        return import_tables(path, options, track)
+        result = import_tables(path, options, track)
+        if options.with_upstream:
+            result.report.add("left out", "--with-upstream, since tables hold one feeder")
+        return result
     _refuse_table_options(options)
-    return convert(network, options, report, track)
+    return (convert_whole if options.with_upstream else convert)(network, options, report, track)
 
 
 def _read_model(path: Path, options: ImportOptions, report: Report, track: Track) -> Network | None:
@@ -103,6 +112,17 @@ def _refuse_table_options(options: ImportOptions) -> None:
     }
     if flags := [flag for flag, value in given.items() if value is not None]:
         raise RefusedError(f"{', '.join(flags)}: for tables only; a model has its own")
+
+
+def _refuse_network_options(options: ImportOptions) -> None:
+    given = {
+        "--upstream-voltage-min-pu": options.upstream_voltage_min_pu,
+        "--upstream-voltage-max-pu": options.upstream_voltage_max_pu,
+        "--allowance-share": options.allowance_share,
+    }
+    flags = [flag for flag, value in given.items() if value is not None]
+    if flags and not options.with_upstream:
+        raise RefusedError(f"{', '.join(flags)}: for networks only; add --with-upstream")
 
 
 @contextmanager

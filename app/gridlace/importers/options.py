@@ -62,6 +62,12 @@ class ImportOptions:
     voltage_max_pu: float | None = None
     source_error_pu: float | None = None
     ampacity_a: float | None = None
+    with_upstream: bool = False
+    # The band of a network's feeders above 1 kV that are not at its ends.
+    upstream_voltage_min_pu: float | None = None
+    upstream_voltage_max_pu: float | None = None
+    # Of each transformer's rating, what its link allows either way.
+    allowance_share: float | None = None
     day: Day | None = None
     policy: Policy | None = None
     basis: Basis | None = None

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ class ImportedFeeder:
     difference_pu: float | None = None
     # Where it was written, if it was.
     folder: Path | None = None
+    # Its folder's name, by which a server and the other feeders of its network know it.
+    id: str = ""
 
 
 @dataclass
@@ -37,15 +40,62 @@ class ImportResult:
     # Why, by the feeder's name.
     refusals: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def is_network(self) -> bool:
+        """If so, its feeders are computed together, and `report` sums up all of theirs."""
+        return any(_linked(each.feeder) for each in self.feeders)
 
-def write_folders(feeders: list[ImportedFeeder], out: Path) -> None:
-    taken: set[str] = set()
-    for imported in feeders:
-        imported.folder = out / _folder_name(imported.name, taken)
+    @property
+    def documents(self) -> dict[str, tuple[dict[str, Any], dict[str, Any] | None]]:
+        """Each feeder and its state by id, as `gridlace.compute_network` takes them."""
+        return {each.id: (each.feeder, each.state) for each in self.feeders}
+
+
+def write_folders(result: ImportResult, out: Path) -> None:
+    stale = _stale_folders(result.feeders, out)
+    for imported in result.feeders:
+        imported.folder = out / imported.id
         _write(imported.folder, imported)
+    for folder in stale:
+        try:
+            (folder / "feeder.json").replace(folder / "feeder.json.old")
+        except OSError as error:
+            raise GridlaceError(f"cannot write {folder}: {error.strerror}") from None
+        remark = "left by an earlier import of this network, so feeder.json is now feeder.json.old"
+        result.report.add("warning", remark, folder.name)
 
 
-def _folder_name(name: str, taken: set[str]) -> str:
+def _stale_folders(feeders: list[ImportedFeeder], out: Path) -> list[Path]:
+    """Those that are not written now, and that old or new links join to one that is."""
+    links = {each.id: _linked(each.feeder) for each in feeders}
+    found = {file.parent.name: file for file in out.glob("*/feeder.json")}
+    others = found.keys() - links.keys()
+    joined: dict[str, set[str]] = defaultdict(set)
+    for name, linked in [*links.items(), *((name, _links_in(found[name])) for name in others)]:
+        for other in linked:
+            joined[name].add(other)
+            joined[other].add(name)
+    reached, pending = set(links), list(links)
+    for name in pending:
+        pending += joined[name] - reached
+        reached |= joined[name]
+    return [out / name for name in sorted(reached & others)]
+
+
+def _linked(feeder: dict[str, Any]) -> list[str]:
+    names = [feeder.get("upstream"), *(each["feeder"] for each in feeder.get("downstream", ()))]
+    return [str(name) for name in names if name is not None]
+
+
+def _links_in(file: Path) -> list[str]:
+    """A file that is no feeder joins nothing, and is for `compute` and `push` to refuse."""
+    try:
+        return _linked(json.loads(file.read_bytes()))
+    except (OSError, ValueError, RecursionError, AttributeError, KeyError, TypeError):
+        return []
+
+
+def folder_name(name: str, taken: set[str]) -> str:
     """One that stays inside the folder, and differs from the others on any file system."""
     stem = re.sub(r"[^\w.-]+", "-", name)[:_FOLDER_CHARACTERS_MAX].strip("-.") or "feeder"
     name, copy = stem, 1

@@ -47,6 +47,10 @@ class _Settings(Document):
     voltage_max_pu: PerUnitVoltage | None
     ampacity_a: _Rating | None
     source_error_pu: PerUnitError | None
+    with_upstream: bool
+    upstream_voltage_min_pu: PerUnitVoltage | None
+    upstream_voltage_max_pu: PerUnitVoltage | None
+    allowance_share: Annotated[float, Field(ge=0, le=10)] | None
     date: Day | None
     source_node: Id | None
     model: Model | None
@@ -71,6 +75,10 @@ def import_model(
     voltage_max_pu: float | None = None,
     ampacity_a: float | None = None,
     source_error_pu: float | None = None,
+    with_upstream: bool = False,
+    upstream_voltage_min_pu: float | None = None,
+    upstream_voltage_max_pu: float | None = None,
+    allowance_share: float | None = None,
     date: datetime.date | str | None = None,
     connections: FilePath | Frame | None = None,
     state: FilePath | Frame | None = None,
@@ -87,6 +95,8 @@ def import_model(
         source: An OpenDSS script, pandapower or power-grid-model JSON, a SimBench code, a
             workbook, a CSV file of lines or a folder of tables.
         out: Gets a folder for each feeder. Without it, nothing is written.
+        with_upstream: Also keeps the grid above the transformers, as feeders that are linked
+            into a network. `gridlace.compute_network` takes the result's `documents`.
         participants, connections, state: CSV or xlsx files, or pandas tables.
         tables: How to read a table that could mean two things: `{"timezone": "Europe/Rome"}`.
         progress: Whether to show a progress bar.
@@ -117,7 +127,7 @@ def import_model(
         result = formats.import_model(os.fspath(source), options, tracker(progress))
     result.report.include(remarks)
     if out is not None:
-        write_folders(result.feeders, Path(out))
+        write_folders(result, Path(out))
     return result
 
 

@@ -20,18 +20,20 @@ _ANSI_V = (120, 240 / 3**0.5, 480 / 3**0.5, 600 / 3**0.5)
 # A model may stand one winding of such a voltage in for a service between two conductors.
 _ANSI_TWO_WIRE_V = (208, 240, 480)
 _ANSI_HZ = 60
-_FLAGS = "--nominal-voltage-v, --voltage-min-pu, --voltage-max-pu"
+_BAND_FLAGS = "--voltage-min-pu, --voltage-max-pu"
 # A load rated further than this from its supply has a careless kV, such as a default.
 _PLAUSIBLE_VOLTAGE_SHARE = 0.12
 
 
 def voltage_fields(
-    network: Network, zone: Zone, options: ImportOptions, report: Report
+    network: Network, zone: Zone, options: ImportOptions, report: Report, flags: str | None = None
 ) -> dict[str, float]:
+    """`flags` are those that set this zone's band, if they are not the usual ones."""
+    band_flags, flags = flags or _BAND_FLAGS, flags or f"--nominal-voltage-v, {_BAND_FLAGS}"
     rated_v = _rated_voltage_v(network, zone)
     nominal_v = round(options.nominal_voltage_v or rated_v, 4)
     is_chosen = bool(options.voltage_min_pu and options.voltage_max_pu)
-    own = None if is_chosen else _tightest_band_v(network, zone, rated_v, report)
+    own = None if is_chosen else _tightest_band_v(network, zone, rated_v, band_flags, report)
     # The model's limits are in volts, whatever they are now measured against.
     low_pu, high_pu = [round(volts / nominal_v, 6) for volts in own] if own else USUAL_BAND_PU
     if (ansi_v := _ansi_voltage_v(network, zone, nominal_v)) and not is_chosen:
@@ -45,18 +47,18 @@ def voltage_fields(
     if own or is_chosen:
         report.add("kept", band)
     else:
-        report.add("assumed", f"{band} ({_FLAGS})")
+        report.add("assumed", f"{band} ({flags})")
     if low_pu >= high_pu and own:
         buses = [each.bus for each in limits_of(network, zone) if each.low_pu >= each.high_pu]
         where = f" at {named(buses)}" if buses else ""
-        raise RefusedError(f"the voltage limits leave no band{where}; give one with {_FLAGS}")
+        raise RefusedError(f"the voltage limits leave no band{where}; give one with {flags}")
     if not _is_usual(low_pu * nominal_v, high_pu * nominal_v, zone, ansi_v):
         volts = f"{low_pu * nominal_v:.1f} to {high_pu * nominal_v:.1f} V"
         remark = f"{volts} is not a usual voltage band, and envelopes will use all of it"
         example = (
             ", such as --nominal-voltage-v 230 for 207 to 253 V" if 200 < nominal_v < 265 else ""
         )
-        report.add("warning", f"{remark}; set it with {_FLAGS}{'' if own else example}")
+        report.add("warning", f"{remark}; set it with {flags}{'' if own else example}")
     return {
         "nominal_phase_voltage_v": nominal_v,
         "voltage_min_pu": low_pu,
@@ -121,7 +123,7 @@ def _rated_voltage_v(network: Network, zone: Zone) -> float:
 
 
 def _tightest_band_v(
-    network: Network, zone: Zone, rated_v: float, report: Report
+    network: Network, zone: Zone, rated_v: float, flags: str, report: Report
 ) -> tuple[float, float] | None:
     """A feeder has one band, where a model may have one for each bus."""
     if not (bands_v := limits_v(limits_of(network, zone), rated_v)):
@@ -132,7 +134,7 @@ def _tightest_band_v(
     usual_low_v, usual_high_v = max(counts, key=lambda band: (counts[band], band[1] - band[0]))
     remark = (
         "some buses have tighter limits than the rest, which now hold for all; "
-        "--voltage-min-pu and --voltage-max-pu replace them"
+        f"{flags} replace them"
     )
     for bus, (low_v, high_v) in bands_v.items():
         if low_v > usual_low_v or high_v < usual_high_v:

@@ -8,7 +8,12 @@ from gridlace.importers.model import Branch, Network, from_sequences
 from gridlace.importers.options import ImportOptions
 from gridlace.importers.pandapower.replay import Gauge
 from gridlace.importers.pandapower.rows import Row, in_service
-from gridlace.importers.pandapower.transformers import allowed_share, read_transformer, usable_share
+from gridlace.importers.pandapower.transformers import (
+    allowed_share,
+    iron_s,
+    read_transformer,
+    usable_share,
+)
 from gridlace.importers.reference import Link, Rated
 from gridlace.importers.report import Report
 
@@ -42,8 +47,7 @@ class Branches:
         for row in in_service(self._net, "line", self._report):
             self._add_line(row)
         for row in in_service(self._net, "trafo", self._report):
-            if ("t", row.label) not in self._open_at:
-                self._add_transformer(row)
+            self._add_transformer(row)
         return self._gauges
 
     def open_buses(self, kind: str, label: int) -> set[int]:
@@ -70,10 +74,8 @@ class Branches:
     def _add_line(self, row: Row) -> None:
         network, ends = self._network, (row.cells["from_bus"], row.cells["to_bus"])
         if open_at := self.open_buses("l", row.label):
-            is_neglected = self._flow_options.get("neglect_open_switch_branches")
-            for bus in (self._buses[end] for end in set(ends) - open_at if not is_neglected):
-                earlier_s = network.stub_charging_s.get(bus, 0)
-                network.stub_charging_s[bus] = earlier_s + self._charging_s(row)
+            for end in set(ends) - open_at:
+                self._add_stub(end, self._charging_s(row))
             return
         length_km, count = row.number("length_km"), row.number("parallel", 1)
         resistance = row.number("r_ohm_per_km") * self._warming(row)
@@ -97,7 +99,17 @@ class Branches:
         network.branches.append(branch)
         self._gauge(row, "line", branch.link, is_rated=bool(row.number("max_i_ka", 0)))
 
+    def _add_stub(self, end: int, admittance_s: complex) -> None:
+        """What an element that is open at its far end still draws."""
+        if not self._flow_options.get("neglect_open_switch_branches"):
+            stubs_s, bus = self._network.stub_charging_s, self._buses[end]
+            stubs_s[bus] = stubs_s.get(bus, 0) + admittance_s
+
     def _add_transformer(self, row: Row) -> None:
+        if open_at := self.open_buses("t", row.label):
+            for side in (each for each in ("hv", "lv") if row.cells[f"{each}_bus"] not in open_at):
+                self._add_stub(row.cells[f"{side}_bus"], iron_s(row, row.number(f"vn_{side}_kv")))
+            return
         if row.number("tap_dependency_table", 0):
             ends = [self._buses[row.cells[side]] for side in ("hv_bus", "lv_bus")]
             cause = "transformers whose taps follow a characteristic table (tap_dependency_table)"

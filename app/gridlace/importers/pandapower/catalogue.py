@@ -117,14 +117,13 @@ CATALOGUE = {
     ),
     "option": Classes(
         "calculate_voltage_angles trafo_loading switch_rx_ratio consider_line_temperature"
-        " neglect_open_switch_branches run_control",
+        " neglect_open_switch_branches run_control trafo_model",
         # How the solver gets there, and what only unsupported elements heed
         "algorithm init init_vm_pu init_va_degree init_results max_iteration tolerance_mva numba"
         " lightsim2grid use_umfpack permc_spec recycle v_debug only_v_results check_connectivity"
         " mode ac copy_constraints_to_ppc delta delta_q trafo3w_losses voltage_depend_loads"
         " tdpf_delay_s tdpf_update_r_theta",
         Unsupported("tdpf", _WEATHER, is_zero),
-        Unsupported("trafo_model", "the check measures the difference", lambda value: value == "t"),
         Unsupported("enforce_p_lims enforce_q_lims", "powers are taken as they stand", is_zero),
         Unsupported("distributed_slack", "each source holds its own voltage", is_zero),
     ),

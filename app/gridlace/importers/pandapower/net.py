@@ -11,6 +11,7 @@ from gridlace.importers.model import (
     Device,
     Network,
     Obstacle,
+    Shunt,
     Supply,
     VoltageLimit,
 )
@@ -115,11 +116,10 @@ def _add_devices(
 def _add_shunts(net: Any, network: Network, buses: dict[int, str], report: Report) -> None:
     for row in in_service(net, "shunt", report):
         bus = buses[row.cells["bus"]]
-        bus_kv = network.rated_voltage_v[bus] * 3**0.5 / 1000
-        scale = row.number("step", 1) * (bus_kv / row.number("vn_kv", bus_kv)) ** 2
-        power_kva = complex(row.number("p_mw", 0), row.number("q_mvar")) * 1000 * scale
-        network.add_fixed_load(row.name, bus, power_kva)
-        report.add("warning", "shunts are approximated as fixed loads at rated voltage", row.name)
+        rated_kv = row.number("vn_kv", network.rated_voltage_v[bus] * 3**0.5 / 1000)
+        power_mva = complex(row.number("p_mw", 0), row.number("q_mvar")) * row.number("step", 1)
+        admittance_s = power_mva.conjugate() / rated_kv**2 * np.eye(3, dtype=np.complex128)
+        network.shunts.append(Shunt(row.name, bus, admittance_s))
 
 
 def _add_obstacles(

@@ -26,9 +26,11 @@ def read_transformer(
     impedance_ohm = short_circuit_ohm(
         row.number("vk_percent") / 100, row.number("vkr_percent") / 100, base_ohm
     )
-    no_load_s = magnetising_s(
-        row.number("i0_percent", 0) / 100, row.number("pfe_kw", 0) / unit_kva, base_ohm
-    )
+    no_load_s = iron_s(row, tapped_kv["lv"])
+    if flow_options.get("trafo_model") != "pi":
+        # The same two-port as its T, which has the iron in the middle.
+        spread = 1 + impedance_ohm * no_load_s / 4
+        impedance_ohm, no_load_s = impedance_ohm * spread, no_load_s / spread
     ratio, rating_kva = tapped_kv["hv"] / tapped_kv["lv"], unit_kva * count * usable_share(row)
     through_ohm, to_star_ohm = _zero_sequence_ohm(row, base_ohm)
     group = row.text("vector_group") or f"{row.number('shift_degree', 0):g} degrees"
@@ -54,6 +56,14 @@ def read_transformer(
         zero_to_star_ohm=to_star_ohm,
         shift_degree=row.number("shift_degree", 0) if has_angles else 0,
     )
+
+
+def iron_s(row: Row, winding_kv: float) -> complex:
+    """The magnetising admittance, seen from a winding of this voltage."""
+    unit_kva = row.number("sn_mva") * 1000
+    base_ohm = winding_kv**2 * 1000 / unit_kva / row.number("parallel", 1)
+    current_pu, loss_pu = row.number("i0_percent", 0) / 100, row.number("pfe_kw", 0) / unit_kva
+    return magnetising_s(current_pu, loss_pu, base_ohm)
 
 
 def usable_share(row: Row) -> float:

@@ -79,6 +79,7 @@ def read(
     for row in rows("shunt"):
         admittance_s = complex(row["g1"], row["b1"]) * np.eye(3, dtype=np.complex128)
         network.shunts.append(Shunt(row["name"], str(row["node"]), admittance_s))
+    _add_stubs(dataset, network)
     links = {int(each.name): each.link for each in network.branches}
     links |= {int(each.name.split()[1]): each.link for each in network.transformers}
     replay = Replay(grid, links, by_phase)
@@ -140,6 +141,23 @@ def _add_obstacles(
             report.add("left out", "sensors and faults", row["name"])
 
 
+def _add_stubs(dataset: dict[str, Any], network: Network) -> None:
+    """What lines and transformers that are open at one end draw at the other."""
+    for kind in ("line", "asym_line", "transformer"):
+        for record in dataset.get(kind, ()):
+            row = dict(zip(record.dtype.names, record.tolist(), strict=True))
+            if bool(row["from_status"]) == bool(row["to_status"]):
+                continue
+            side, winding = ("from", "u1") if row["from_status"] else ("to", "u2")
+            if kind == "transformer":
+                base_ohm = row[winding] ** 2 / row["sn"]
+                admittance_s = magnetising_s(row["i0"], row["p0"] / row["sn"], base_ohm)
+            else:
+                admittance_s = _charging_s(row)
+            bus = str(row[f"{side}_node"])
+            network.stub_charging_s[bus] = network.stub_charging_s.get(bus, 0) + admittance_s
+
+
 def _in_service(dataset: dict[str, Any], report: Report, kind: str) -> Iterator[_Row]:
     for record in dataset.get(kind, ()):
         row = dict(zip(record.dtype.names, record.tolist(), strict=True))
@@ -175,10 +193,13 @@ def _branch(kind: str, row: _Row, by_phase: bool, options: ImportOptions, report
         matrix = from_sequences(positive_ohm, zero_ohm)
     if kind != "link" and not (ampacity_a := ampacity_a or options.ampacity_a):
         report.add("warning", "lines with no rating limit nothing (--ampacity-a)", row["name"])
-    capacitance_f = _given(row, "c1", _given(row, "c_aa", 0))
-    charging_s = 2 * math.pi * HERTZ * capacitance_f * complex(_given(row, "tan1", 0), 1)
     ends = str(row["from_node"]), str(row["to_node"])
-    return Branch(row["name"], *ends, matrix, PHASES, ampacity_a, charging_s)
+    return Branch(row["name"], *ends, matrix, PHASES, ampacity_a, _charging_s(row))
+
+
+def _charging_s(row: _Row) -> complex:
+    capacitance_f = _given(row, "c1", _given(row, "c_aa", 0))
+    return 2 * math.pi * HERTZ * capacitance_f * complex(_given(row, "tan1", 0), 1)
 
 
 def _reduced_matrix_ohm(row: _Row) -> Phasors:
