@@ -15,7 +15,7 @@ _dss = opendssdirect.NewContext()
 _DSS_STRUCTURE = {
     *("phases", "nphases", "nconds", "npts", "windings", "wdg", "cond", "bus", "bus1", "bus2"),
     *("buses", "like", "neutral", "kron", "numsteps", "terminal", "winding", "tapwinding"),
-    *("monitoredterm", "switchedterm", "ptphase", "seasons"),
+    *("monitoredterm", "switchedterm", "ptphase", "ctphase", "seasons"),
 }
 _COPIERS = {"wiredata": "new linegeometry", "linegeometry": "new line.", "linecode": "new line."}
 # Where the present value, scaled, will not do.
@@ -72,7 +72,39 @@ _DSS_OPTIONS = {
 }
 
 
+def _dss_single_phase_feeder(pick, tag):
+    """Behind a centre tap or one winding, on one phase above or between two."""
+    primary, kv = pick.choice([("mv.1", 6.35), ("mv.3", 6.35), ("mv.2.3", 11)])
+    kva, is_split = pick.choice([15, 25, 50]), pick.random() < 0.7
+    text = f"new transformer.t{tag} phases=1 "
+    if is_split:
+        text += f"windings=3 buses=[{primary} {tag}0.1.0 {tag}0.0.2] kvs=[{kv} 0.12 0.12] "
+        text += f"kvas=[{kva} {kva} {kva}] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4\n"
+    else:
+        text += f"buses=[{primary} {tag}0.1] kvs=[{kv} 0.24] kvas=[{kva} {kva}] xhl=2\n"
+    wires = ".1.2" if is_split else ".1"
+    for at in range(1, pick.randint(2, 4)):
+        text += (
+            f"new line.{tag}{at} bus1={tag}{pick.randrange(at)}{wires} bus2={tag}{at}{wires} "
+            f"phases={1 + is_split} r1=0.5 x1=0.1 r0=1 x0=0.3 units=km normamps=120 "
+            f"length={pick.uniform(0.01, 0.04):.3f}\n"
+        )
+        nodes, kv = pick.choice([(".1", 0.12), (".2", 0.12), (wires, 0.24)][2 * (not is_split) :])
+        place = f"bus1={tag}{at}{nodes} phases=1 kv={kv}"
+        text += f"new load.h{tag}{at} {place} kw={pick.uniform(0.5, 3):.2f} pf=0.97\n"
+    extras = [
+        f"new pvsystem.pv{tag} {place} pmpp=3 kva=3",
+        f"new storage.s{tag} {place} kwrated=2 kva=2 kwhrated=20 state=discharging",
+        f"new capacitor.c{tag} bus1=mv kv=11 kvar=150\n"
+        f"new capcontrol.k{tag} capacitor=c{tag} element=line.mv type=voltage ptratio=53 "
+        f"onsetting=110 offsetting={pick.choice([115, 125])}",
+    ]
+    return text + pick.choice(extras) + "\n"
+
+
 def _dss_feeder(pick, tag):
+    if pick.random() < 0.3:
+        return _dss_single_phase_feeder(pick, tag)
     group, kva = pick.choice(["delta", "delta", "wye"]), pick.choice([50, 100, 250])
     text = (
         f"new transformer.t{tag} buses=[mv {tag}0] conns=[{group} wye] kvs=[11 0.4] "
@@ -91,6 +123,7 @@ def _dss_feeder(pick, tag):
         place = pick.choice(
             [f"bus1={tag}{at}.{phase}{neutral} phases=1 kv=0.23"] * 2
             + [f"bus1={tag}{at}{wires} kv=0.4"]
+            + [f"bus1={tag}{at}.{phase}.{phase % 3 + 1} phases=1 kv=0.4"]
         )
         if not wires and pick.random() < 0.3:
             text += (

@@ -91,7 +91,7 @@ def _opendss_limits_a(names):
             yield (
                 name,
                 name,
-                np.s_[:3],
+                np.s_[: _dss.CktElement.NumPhases()],
                 min(_dss.CktElement.NormalAmps(), _dss.CktElement.EmergAmps()),
             )
         elif kind == "fuse":
@@ -103,6 +103,8 @@ def broken_in_opendss(master, result, policy="equal"):
     if not (uses := uses_of(result, policy)):
         return None
     dss, bands = _dss, bands_v(result, uses)
+    # A script may have its elements write traces.
+    dss.Basic.DataPath(str(master.parent))
     dss(f'clear\nset defaultbasefrequency=60\nredirect "{master}"')
     mode = {1: "daily", 2: "yearly"}.get(dss.Solution.Mode(), "snapshot")
     names = [each.lower() for each in dss.Circuit.AllElementNames()]
@@ -122,13 +124,15 @@ def broken_in_opendss(master, result, policy="equal"):
             dss.Solution.SolveSnap()
         for _ in dss.SwtControls:
             dss.CktElement.Enabled(False)
-    if any(name.startswith("regcontrol") for name in names):
+    if any(name.startswith(("regcontrol", "capcontrol")) for name in names):
         dss("set mode=snapshot\nsolve")
         dss(f"set mode={mode}")
     dss("set controlmode=off\nnew growthshape.none npts=1 year=[0] mult=[1]")
     for at, name in enumerate(uses[0]):
         own = name if "." in name else f"load.{name}"
-        wiring = " ".join(f"{each}={_value(own, each)}" for each in ("phases", "bus1", "kv"))
+        wiring = " ".join(
+            f"{each}={_value(own, each)}" for each in ("phases", "bus1", "kv", "conn")
+        )
         dss(f"new load.use{at} {wiring} kw=0 status=fixed growth=none vminpu=0 vlowpu=0 vmaxpu=9")
     dss.Solution.DblHour(result.feeders[0].state["intervals"][0]["duration_s"] / 3600)
     # What a switch has just cut off must not start from its old voltage.

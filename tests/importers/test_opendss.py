@@ -32,17 +32,6 @@ new reactor.rod bus1=mid.4 phases=1 r=8 x=0
 STAR_ON_NEUTRAL = TRANSFORMER.replace("[mv lv]", "[mv lv.1.2.3.4]")
 
 
-@pytest.fixture
-def script(tmp_path):
-    def write(text, name="master.dss"):
-        path = tmp_path / name
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return path
-
-    return write
-
-
 def assert_same_voltages(master, **options):
     found = imported(master, **options)
     theirs_v = Original(master).solve().volts(4 if "linecode=four" in master.read_text() else 0)
@@ -151,6 +140,10 @@ def test_nothing_is_opened_or_written(script, tmp_path, monkeypatch):
     ~ action=normalize
     new loadshape.t 2 12 [1 2] csvfile="" sngfile="" dblfile="" sngsave
     new generator.g bus1=end kv=0.4 kw=8 pf=1 daily=s debugtrace=yes
+    new regcontrol.r transformer=tx winding=2 vreg=122 ptratio=2 debug=y
+    batchedit regcontrol..* debugtrace=true
+    new storage.pack bus1=mid kv=0.4 kwrated=1
+    storage.pack.debugtrace=yes
     new monitor.m element=line.main
     ~ action=save
     new energymeter.e element=line.main action=zonedump

@@ -21,7 +21,7 @@ _NUDGE_PU = 1e-3
 _NEAR_FULLEST = 0.9
 _LOADING_NOISE = 1e-6
 # More feeders than this share the tool's solves, so that their number does not grow.
-_BATCHES_MAX = 24
+_BATCHES_MAX = 12
 
 # For an interval and more power: how far each leg of the source moves, at these first buses.
 Shifts = Callable[[int, Added, list[str]], Mapping[Place, float]]

@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from gridlace.importers.conversion.nodal import Nodal, Sparse
 from gridlace.importers.conversion.zones import Zone
@@ -58,7 +58,7 @@ class Upstream:
             for places in [nodal.at(device.bus, device.legs)]
             for place in places
         ]
-        self._places, self._ports = [each for each, _ in drawn], nodal.across([e for e, _ in drawn])
+        self._ports = nodal.across([place for place, _ in drawn])
         self._power_va = np.zeros((len(drawn), network.interval_count), np.complex128)
         for row, (_, power_va) in zip(self._power_va, drawn, strict=True):
             row += power_va
@@ -72,7 +72,7 @@ class Upstream:
         self._loading_s = (abs(drawn_a) / np.where(port_v, port_v, np.inf)).max(axis=1)
         self._zones = zones
         self._zone_at = {bus: at for at, zone in enumerate(zones) for bus in zone.buses}
-        self._port_zones = np.array([self._zone_at[bus] for bus, _ in self._places])
+        self._port_zones = np.array([self._zone_at[bus] for (bus, _), _ in drawn])
         self._swings, self._group_starts, self._group_zones = self._swing_patterns()
         self._equivalents: dict[Zone, Equivalent] = {}
 
@@ -84,7 +84,7 @@ class Upstream:
     def shifts_v(self, step: int, added: Added, head_buses: list[str]) -> dict[Place, float]:
         """How far this much more power moves the source of each of these feeders, by leg."""
         steps, nodal = np.s_[step : step + 1], self._nodal
-        ports = nodal.across([*self._places, *added])
+        ports = vstack([self._ports, nodal.across(list(added))], format="csr")
         added_va = np.array([*added.values()], np.complex128)[:, None] * 1000 / nodal.phase_count
         voltage_v, drawn_a = nodal.solve(
             ports, np.vstack([self._power_va[:, steps], added_va]), steps
