@@ -48,6 +48,8 @@ def test_each_example_shows_what_it_is_named_for_and_its_meters_obey(service):
     assert held_by("evening-peak", "import", night) == set()
     assert held_by("business-park", "import", noon) == {"line"}
     assert held_by("rural-line", "import", evening) == {"voltage"}
+    assert held_by("valley-east", "export", noon) == {"line"}
+    assert held_by("valley-east", "export", night) == set()
     runs = service.http.get("/runs").json()["items"]
     assert {each["status"] for run in runs for each in run["intervals"]} == {"ok"}
     readings = service.http.get("/readings", params={"from": night.isoformat()}).json()["items"]

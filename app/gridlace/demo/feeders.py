@@ -1,4 +1,4 @@
-"""The demo's feeders: the paper's example, and five that are made up to be typical."""
+"""The demo's feeders: the paper's example, and a network and five others made up to be typical."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -32,6 +32,7 @@ _MAIN = _Conductor(0.164, 0.074, 320)
 _BRANCH = _Conductor(0.32, 0.078, 210)
 _SPUR = _Conductor(0.641, 0.082, 140)
 _OVERHEAD = _Conductor(0.443, 0.29, 185)
+_THIN_OVERHEAD = _Conductor(0.9, 0.38, 70)
 
 
 class _Street(NamedTuple):
@@ -115,6 +116,39 @@ def _unbalanced(feeder: JsonObject) -> JsonObject:
     }
 
 
+def _medium_voltage(below: dict[str, str]) -> JsonObject:
+    """An 11 kV line with three large customers. `below` gives each feeder's node."""
+    lines = [
+        _Street("valley", 6, 700, _THIN_OVERHEAD),
+        _Street("ridge", 3, 500, _THIN_OVERHEAD, "valley-2"),
+    ]
+    transformer = {"id": "transformer", "from_node": "grid", "to_node": "busbar"}
+    allowance = {"import_kw": 60, "export_kw": 50, "reactive_kvar": 20}
+    return {
+        "model": "balanced",
+        "basis": "site",
+        "nominal_phase_voltage_v": 6351,
+        "voltage_min_pu": 0.95,
+        "voltage_max_pu": 1.06,
+        "source": {"node": "grid", "rating_kva": 5000},
+        "lines": [
+            transformer | {"r_ohm": 0.15, "x_ohm": 1.7},
+            *(line for each in lines for line in each.lines()),
+        ],
+        "connections": [
+            {"id": "dairy", "node": "valley-3", "participating": False},
+            {"id": "sawmill", "node": "ridge-1", "participating": False},
+            {"id": "bus-depot", "node": "valley-5", "import_max_kw": 300, "export_max_kw": 150}
+            | {"weight": 30, "aggregator": _AGGREGATORS[0]},
+        ],
+        "downstream": [
+            {"feeder": name, "node": node, "ratio": 27.6, "allowance": allowance}
+            for name, node in below.items()
+        ],
+        "calculation": {"policy": "equal"},
+    }
+
+
 _PAPER = {
     "model": "single_phase",
     "nominal_phase_voltage_v": 230,
@@ -146,6 +180,14 @@ _FARMS = [
     _Street("ford", 2, 60, _OVERHEAD, "road-8"),
 ]
 _WORKSHOPS = [_Street("dock", 9, 20, _BRANCH), _Street("yard", 7, 20, _MAIN)]
+_VALLEY = "demo-valley-11kv"
+# The last is never stored, so that its allowance stands for it.
+_VILLAGES = {
+    "demo-valley-east": "valley-6",
+    "demo-valley-west": "ridge-3",
+    "demo-valley-quarry": "valley-4",
+}
+_IN_VALLEY = {"upstream": _VALLEY}
 
 EXAMPLES = [
     Example("demo-business-park", _feeder(500, _WORKSHOPS, 30, 20, "unit"), 16, "work"),
@@ -159,6 +201,9 @@ EXAMPLES = [
         solar_kw=2.5,
         noon_rise_pu=0.038,
     ),
+    Example(_VALLEY, _medium_voltage(_VILLAGES), 380, solar_kw=660),
+    Example("demo-valley-east", _feeder(250, _TERRACES[:2], 7, 5) | _IN_VALLEY, 1.8, solar_kw=2.5),
+    Example("demo-valley-west", _feeder(250, _SUBURB[:2], 7, 5) | _IN_VALLEY, 1.8, solar_kw=2.5),
 ]
 # It gets no states: the service forecasts it from its readings.
 METERED = Example(

@@ -74,7 +74,7 @@ export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ?
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 /** Phase to neutral. */
-export const volts = (pu, feeder, digits = 1) =>
+export const volts = (pu, feeder, digits = feeder.nominal_phase_voltage_v < 1000 ? 1 : 0) =>
   number(pu == null ? null : pu * feeder.nominal_phase_voltage_v, digits);
 export const voltRange = (leastPu, mostPu, feeder) =>
   `${volts(leastPu, feeder)} to ${volts(mostPu, feeder)} V`;

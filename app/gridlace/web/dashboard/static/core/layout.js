@@ -9,7 +9,7 @@ const HEIGHTS = [Infinity, 48, 24, 16, 12, 10, 8, 6, 4];
 
 /**
  * Gives each node a `column` and a `row`, and returns the grid's size. Only `major` nodes
- * (junctions, ends and customers) get a cell; those between them share the line.
+ * (junctions, ends and taps) get a cell; those between them share the line.
  */
 export function layOut(nodes) {
   const all = [...nodes.values()];
@@ -34,7 +34,7 @@ function findMajors(all) {
       all.length <= ALL_SHOWN_MAX ||
       !node.parent ||
       node.children.length !== 1 ||
-      node.connections.length > 0;
+      node.connections.length + node.downstream.length > 0;
     node.children.sort((a, b) => b.weight - a.weight || a.name.localeCompare(b.name));
     node.weight = node.children.reduce((sum, child) => sum + child.weight, Number(node.major));
     node.branches = node.children.map((child) => (child.major ? child : child.branches[0]));

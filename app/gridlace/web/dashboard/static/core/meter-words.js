@@ -23,7 +23,8 @@ export function violationValue({ kind, value, limit }, feeder) {
 }
 
 /** `level` is "ok" only if recent readings bear the model out, and null if they cannot tell. */
-export function metersVerdict({ meters, attention }, now = Date.now()) {
+export function metersVerdict({ meters, attention, downstream_count: below }, now = Date.now()) {
+  if (below) return { level: null, text: "Not judged", detail: "it feeds others" };
   if (!meters) return { level: null, text: "No readings", detail: "" };
   const detail = `read to ${moment(meters.judged_until)}`;
   const has = (kind) => attention.some((each) => each.kind === kind);

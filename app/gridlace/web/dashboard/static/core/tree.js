@@ -13,7 +13,14 @@ export function buildTree(feeder) {
       touching.get(here).push([there, name]);
     }
   }
-  const newNode = (name, parent) => ({ name, parent, children: [], lines: [], connections: [] });
+  const newNode = (name, parent) => ({
+    name,
+    parent,
+    children: [],
+    lines: [],
+    connections: [],
+    downstream: [],
+  });
   const nodes = new Map([[feeder.source.node, newNode(feeder.source.node, null)]]);
   for (const node of nodes.values()) {
     for (const [name, line] of touching.get(node.name) ?? []) {
@@ -23,5 +30,6 @@ export function buildTree(feeder) {
   }
   for (const connection of feeder.connections)
     nodes.get(connection.node)?.connections.push(connection);
+  for (const link of feeder.downstream ?? []) nodes.get(link.node)?.downstream.push(link.feeder);
   return nodes;
 }

@@ -1,17 +1,8 @@
 // The API's terms in plain words.
 
-import {
-  capitalised,
-  counted,
-  envelopeKw,
-  limit,
-  moment,
-  ms,
-  number,
-  percent,
-  timeSpan,
-} from "./format.js";
+import { capitalised, envelopeKw, limit, moment, ms, number, percent, timeSpan } from "./format.js";
 import { EXPLANATIONS } from "./meter-words.js";
+import { legName } from "./phases.js";
 
 export const DIRECTIONS = ["import", "export"];
 export const LEVELS = { alarm: "Alarm", warning: "Warning", notice: "Override", ok: "Normal" };
@@ -29,6 +20,7 @@ export const POLICIES = {
 export const ATTENTION = {
   limit_passed: "Limit passed",
   model_misfit: "Model does not fit",
+  misfit: "Does not fit its network",
   base_violation: "Base violation",
   failed: "No safe answer",
   failed_run: "Run failed",
@@ -44,14 +36,16 @@ export const ATTENTION = {
 
 export const FROM_METERS = ["limit_passed", "model_misfit", "breach"];
 
-function onPhase(phase) {
-  if (!phase) return "";
-  if (phase === "n") return ", neutral";
-  return `, ${phase.length > 1 ? "phases" : "phase"} ${[...phase.toUpperCase()].join(", ")}`;
+/** `phases` stands for several limits on one element. */
+function onPhase({ phase, phases = phase ? [phase] : [] }) {
+  const [first] = phases;
+  if (!first) return "";
+  if (phases.length === 1 && first === "n") return ", neutral";
+  return `, ${phases.length > 1 || first.length > 1 ? "phases" : "phase"} ${phases.map(legName).join(", ")}`;
 }
 
 /** To follow "by": "the voltage at node 57, phase B". */
-export function cause({ kind, element, phase }) {
+export function cause({ kind, element, feeder, ...where }) {
   const words = {
     voltage: `the voltage at node ${element}`,
     transformer: "the transformer's rating",
@@ -62,11 +56,11 @@ export function cause({ kind, element, phase }) {
     firm: "its firm limit",
     lease: "other gateways' leases, under which they may still hold larger envelopes",
   };
-  return (words[kind] ?? kind) + onPhase(phase);
+  return (words[kind] ?? kind) + (feeder ? ` in feeder ${feeder}` : "") + onPhase(where);
 }
 
 /** For a cell or a label: "Voltage at 57, phase B". */
-export function shortCause({ kind, element, phase }) {
+export function shortCause({ kind, element, feeder, ...where }) {
   const words = {
     voltage: `Voltage at ${element}`,
     transformer: "Transformer",
@@ -77,14 +71,7 @@ export function shortCause({ kind, element, phase }) {
     firm: "Firm limit",
     lease: "Others' leases",
   };
-  return (words[kind] ?? kind) + onPhase(phase);
-}
-
-export function bindingText(binding) {
-  if (!binding) return "";
-  const { limited_by: limitedBy, connection_count: count } = binding;
-  if (limitedBy.kind === "connection_max") return "All at their own maximum";
-  return `${shortCause(limitedBy)} · ${counted(count, "customer")}`;
+  return (words[kind] ?? kind) + onPhase(where) + (feeder ? ` in ${feeder}` : "");
 }
 
 /** When an attention applies, as seen at `now`. */
@@ -92,6 +79,7 @@ export function attentionDetail({ kind, start, end, run, cause }, now) {
   if (kind === "limit_passed")
     return `at ${moment(start)}${cause ? ` · ${EXPLANATIONS[cause][0].toLowerCase()}` : ""}`;
   if (FROM_METERS.includes(kind)) return `since ${moment(start)}`;
+  if (kind === "misfit") return "";
   if (run) return `run ${run}`;
   if (kind === "coverage_ending") return `at ${moment(start)}`;
   if (ms(start) > ms(now)) return `from ${timeSpan(start, end)}`;
@@ -161,10 +149,10 @@ export function spellSentence(direction, spell, near) {
   return `${subject} is held to ${amount} ${when} by ${cause(spell.limitedBy)}.`;
 }
 
-/** An unbalanced feeder's rating is a third for each phase, and its fullest phase counts. */
+/** An unbalanced feeder's rating is split evenly over its phases, and its fullest phase counts. */
 export function sourceLoading({ head_kva: kva }, feeder) {
   const { rating_kva: ratingKva } = feeder.source;
-  const phases = feeder.model === "unbalanced" ? 3 : 1;
+  const phases = feeder.model === "unbalanced" ? feeder.source.phases.length : 1;
   const amount = `${number(kva && kva / phases, 1)} of ${number(ratingKva / phases, 1)} kVA`;
   return {
     share: percent(kva && kva / ratingKva),
@@ -173,6 +161,9 @@ export function sourceLoading({ head_kva: kva }, feeder) {
 }
 
 export const onWorstPhase = (feeder) => (feeder.model === "unbalanced" ? ", worst phase" : "");
+
+export const isInNetwork = ({ upstream, downstream, shunts }) =>
+  Boolean(upstream || downstream.length || shunts.length);
 
 /** Whether a connection's gateway limits this direction. */
 export const limits = (connection, side) =>

@@ -13,6 +13,7 @@ import {
   timeSpan,
   powerKw,
 } from "../core/format.js";
+import { wiringText } from "../core/phases.js";
 import { link, linkWithin, route } from "../core/route.js";
 import {
   capsText,
@@ -24,6 +25,7 @@ import {
 } from "../core/words.js";
 import { TimeChart } from "../parts/chart.js";
 import { FeederFrame } from "../parts/feeder-frame.js";
+import { feederLink, linkedCause, placeOf } from "../parts/network.js";
 import { pickTime } from "../parts/time-bar.js";
 import { card, empty, notice, table } from "../parts/widgets.js";
 
@@ -142,7 +144,7 @@ function drawReason(side, current, spells, site, at) {
   );
 }
 
-function evidence({ kind, element }) {
+function evidence({ kind, element, feeder }) {
   if (kind === "override")
     return h(
       "a",
@@ -151,10 +153,10 @@ function evidence({ kind, element }) {
     );
   return (
     ON_DIAGRAM.includes(kind) &&
-    h(
-      "a",
-      { href: linkWithin("feeder", { node: kind === "voltage" ? element : null }) },
-      "See it on the diagram",
+    feederLink(
+      feeder ?? route().params.feeder,
+      placeOf({ kind, element }),
+      `See it on the diagram${feeder ? ` of ${feeder}` : ""}`,
     )
   );
 }
@@ -165,7 +167,7 @@ function drawTerms(site, feeder) {
     site[`${side}_max_kw`] == null ? "none" : limitKw(site[`${side}_max_kw`]);
   return [
     fact("Node", site.node),
-    feeder.model === "unbalanced" && fact("Phase", site.phases.toUpperCase()),
+    feeder.model === "unbalanced" && fact("Phase", wiringText(site)),
     site.aggregator && fact("Aggregator", site.aggregator),
     DIRECTIONS.map((side) => limits(site, side) && fact(`Maximum ${side}`, most(side))),
     site.participating &&
@@ -260,7 +262,7 @@ function drawSpells(side, spells, connection, at) {
         ),
     ],
     ["Limit", (spell) => limitRange(spell), "number"],
-    ["Held by", (spell) => shortCause(spell.limitedBy)],
+    ["Held by", (spell) => linkedCause(spell.limitedBy)],
   ];
   const mark = (spell) => (spell.start <= at && at < spell.end ? "current" : null);
   return card(

@@ -1,47 +1,28 @@
 // What is happening on this feeder?
 
-import { getAll, Memo } from "../core/api.js";
+import { ApiError, feederPath, get, getAll, Memo } from "../core/api.js";
 import { h, Region } from "../core/dom.js";
-import {
-  capitalised,
-  iso,
-  ms,
-  number,
-  percent,
-  timeSpan,
-  powerKw,
-  ratingKva,
-  perUnitRange,
-  voltRange,
-} from "../core/format.js";
-import { linkWithin, route, setParams } from "../core/route.js";
+import { iso, ms, number, powerKw, ratingKva } from "../core/format.js";
+import { route, setParams } from "../core/route.js";
 import { metersVerdict } from "../core/meter-words.js";
 import { buildTree } from "../core/tree.js";
-import {
-  bindingText,
-  DIRECTIONS,
-  ENGINES,
-  lacksHistory,
-  POLICIES,
-  proofText,
-  releasedKw,
-  riskText,
-  sourceLoading,
-} from "../core/words.js";
+import { isInNetwork, lacksHistory, releasedKw } from "../core/words.js";
 import { TimeChart } from "../parts/chart.js";
 import { CustomerTable } from "../parts/customer-table.js";
 import { flagsOf } from "../parts/diagram-flags.js";
 import { diagramKey } from "../parts/diagram-marks.js";
 import { Diagram } from "../parts/diagram.js";
 import { FeederFrame, LINES_MAX } from "../parts/feeder-frame.js";
+import { drawTiles } from "../parts/feeder-tiles.js";
 import { inspector } from "../parts/inspector.js";
+import { DownstreamTable, networkNotices } from "../parts/network.js";
 import { pickTime } from "../parts/time-bar.js";
 import { VoltageProfile } from "../parts/voltage-profile.js";
-import { badge, card, empty, tile } from "../parts/widgets.js";
+import { card, empty } from "../parts/widgets.js";
 
 export function feederPage({ params }) {
   const frame = new FeederFrame({ feeder: params.feeder });
-  const select = (node) => setParams({ node });
+  const select = (node) => setParams({ node, line: null });
   const [diagram, voltages, power] = [
     new Diagram(select),
     new VoltageProfile(select),
@@ -50,8 +31,9 @@ export function feederPage({ params }) {
   const tiles = new Region("dl", { class: "tiles" });
   const details = new Region("div", { class: "inspector", "aria-live": "polite" });
   const noVoltages = new Region();
-  const customers = new CustomerTable();
-  const [trees, views] = [new Memo(), new Memo(8)];
+  const [customers, below] = [new CustomerTable(), new DownstreamTable()];
+  const [key, inNetwork] = [new Region(), new Region("div", { class: "stack" })];
+  const [trees, networks, views] = [new Memo(), new Memo(), new Memo(8)];
   let view = null;
   const finder = nodeFinder(() => view.nodes, select);
   const marginNote = h(
@@ -63,7 +45,7 @@ export function feederPage({ params }) {
     "One-line diagram",
     [finder, diagram.tools],
     h("div", { class: "with-inspector" }, diagram.element, details.element),
-    diagramKey(),
+    key.element,
     marginNote,
   );
 
@@ -71,43 +53,81 @@ export function feederPage({ params }) {
     const data = await frame.load(options);
     const { feeder, period, time } = data;
     const nodes = await trees.get(feeder.version, () => buildTree(feeder));
-    const inputs = [feeder.version, period ?? Math.floor(time.at / 10_000)];
-    view = await views.get(inputs, () => loadView(frame, data, nodes, options.signal));
+    const shown = [feeder.version, period ?? Math.floor(time.at / 10_000)];
+    const members = await networks.get(
+      shown,
+      () => loadMembers(data, options.signal),
+      options.fresh,
+    );
+    const inputs = [shown, [...members.values()].map((each) => each.standing).join()];
+    view = await views.get(inputs, () => loadView(frame, data, nodes, members, options.signal));
     options.signal.throwIfAborted();
+    const { node: chosen, line } = route().params;
     const node =
-      view.nodes.get(route().params.node) ??
+      view.nodes.get(chosen) ??
+      (line && [...nodes.values()].find((each) => each.lines.includes(line))) ??
       view.flags[0]?.node ??
       view.nodes.get(feeder.source.node);
     frame.show(data);
+    inNetwork.show([inputs, route()], () => networkNotices(frame.id, members));
+    key.show(feeder.version, () => diagramKey(feeder));
     const meters = metersVerdict(data.standing ?? {}, data.now);
     tiles.show([period, meters, route()], () => period && drawTiles(period, feeder, meters));
     marginNote.hidden = !period?.result.forecast;
     diagramCard.hidden = feeder.lines.length > LINES_MAX;
     if (!diagramCard.hidden) diagram.show(view, node.name);
-    details.show([inputs, node.name, route()], () =>
-      inspector(node, view.profiles.get(node.name), feeder),
-    );
-    power.show(powerChart(data));
+    details.show([inputs, node.name, route()], () => inspector(node, view));
+    // What the feeders below draw is not in a period's figures.
+    const feedsOthers = feeder.downstream.length > 0;
+    powerCard.hidden = feedsOthers;
+    charts.classList.toggle("pair", !feedsOthers);
+    if (!feedsOthers) power.show(powerChart(data));
     voltages.element.hidden = !view.profiles.size;
     voltages.show(view, node.name);
     noVoltages.show(view.lack, () => view.lack && empty(view.lack));
+    below.show(feeder, members);
     customers.show(feeder, view.envelopes);
   }
 
+  const powerCard = card("Power at the source", null, power.element);
   const charts = h(
     "div",
     { class: "pair" },
-    card("Power at the source", null, power.element),
+    powerCard,
     card("Worst-case voltage", null, voltages.element, noVoltages.element),
   );
   return {
     title: frame.id,
-    element: h("div", {}, frame.elements, tiles.element, diagramCard, charts, customers.element),
+    element: h(
+      "div",
+      {},
+      frame.elements,
+      inNetwork.element,
+      tiles.element,
+      diagramCard,
+      charts,
+      below.element,
+      customers.element,
+    ),
     refresh,
   };
 }
 
-async function loadView(frame, { feeder, period, time }, nodes, signal) {
+/** By id, parents first; none for a feeder that stands alone. */
+async function loadMembers({ feeder, time }, signal) {
+  if (!isInNetwork(feeder)) return new Map();
+  const { members } = await get(
+    feederPath(feeder.id, "/network"),
+    { at: iso(time.at) },
+    signal,
+  ).catch((error) => {
+    if (error instanceof ApiError && error.status === 404) return { members: [] };
+    throw error;
+  });
+  return new Map(members.map((each) => [each.id, each]));
+}
+
+async function loadView(frame, { feeder, period, time }, nodes, members, signal) {
   const at = iso(time.at);
   let lack = !period && "No envelopes are in force at this time.";
   if (feeder.lines.length > LINES_MAX)
@@ -125,9 +145,10 @@ async function loadView(frame, { feeder, period, time }, nodes, signal) {
     feeder,
     nodes,
     profiles,
+    members,
     lack,
     envelopes: envelopes.items,
-    flags: profile ? flagsOf(profile, nodes) : [],
+    flags: profile ? flagsOf(profile, nodes, members) : [],
   };
 }
 
@@ -136,8 +157,10 @@ function nodeFinder(nodes, select) {
     const wanted = target.value.trim();
     const node =
       nodes().get(wanted) ??
-      [...nodes().values()].find(
-        (each) => each.lines.includes(wanted) || each.connections.some(({ id }) => id === wanted),
+      [...nodes().values()].find((each) =>
+        [...each.lines, ...each.downstream, ...each.connections.map(({ id }) => id)].includes(
+          wanted,
+        ),
       );
     target.setCustomValidity(node || !wanted ? "" : "No node, line or customer has this id.");
     target.reportValidity();
@@ -153,51 +176,6 @@ function nodeFinder(nodes, select) {
     onchange: find,
     oninput: ({ target }) => target.setCustomValidity(""),
   });
-}
-
-/** A certificate is only as good as the model, so it never stands without the meters' word. */
-function safetyBadge({ safe }, meters) {
-  if (!safe) return badge("alarm", "Not safe");
-  if (meters.level === "ok") return badge("ok", "Certified safe");
-  return meters.level
-    ? badge("warning", "Meters disagree")
-    : h("span", { class: "badge" }, "Safe on the model");
-}
-
-function drawTiles(period, feeder, meters) {
-  const { certificate, engine, policy, forecast } = period.result;
-  const { voltage_min_pu: leastPu, voltage_max_pu: mostPu } = certificate;
-  const assurance = [
-    certificate.safe && proofText(certificate),
-    forecast && `risk ${riskText(forecast.risk)}`,
-  ];
-  const source = sourceLoading(certificate, feeder);
-  const method = [ENGINES[engine], POLICIES[policy].toLowerCase(), `run ${period.run}`]
-    .filter(Boolean)
-    .join(" · ");
-  const lines = certificate.line_loading_max
-    ? ` · lines ${percent(certificate.line_loading_max)}`
-    : "";
-  return [
-    DIRECTIONS.map((side) =>
-      tile(
-        `${capitalised(side)} released`,
-        releasedKw(period.result, side, period[`${side}_kw`]),
-        bindingText(period[`${side}_limit`]),
-        side,
-      ),
-    ),
-    tile("Worst voltage", voltRange(leastPu, mostPu, feeder), [
-      h("div", {}, perUnitRange(leastPu, mostPu)),
-      `Allowed ${voltRange(feeder.voltage_min_pu, feeder.voltage_max_pu, feeder)}`,
-    ]),
-    tile("Worst source loading", source.share, source.amount + lines),
-    tile(timeSpan(period.start, period.end, period.start), safetyBadge(certificate, meters), [
-      h("div", {}, h("a", { href: linkWithin("meters") }, `Meters: ${meters.text.toLowerCase()}`)),
-      h("div", {}, assurance.filter(Boolean).join(" · ")),
-      method,
-    ]),
-  ];
 }
 
 function powerChart({ time, timeline, feeder }) {

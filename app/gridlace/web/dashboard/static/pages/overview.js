@@ -8,7 +8,6 @@ import { link, route, setParams } from "../core/route.js";
 import { isOperator } from "../core/session.js";
 import {
   ATTENTION,
-  bindingText,
   DIRECTIONS,
   LEVELS,
   MODELS,
@@ -16,8 +15,9 @@ import {
   writeFailureText,
 } from "../core/words.js";
 import { attentionItem } from "../parts/feeder-notices.js";
+import { bindingText, standingBadge } from "../parts/network.js";
 import { chips, Pager } from "../parts/pager.js";
-import { badge, card, empty, icon, notice, table, twoLines } from "../parts/widgets.js";
+import { badge, card, empty, icon, notice, scopeNote, table, twoLines } from "../parts/widgets.js";
 
 const COVERAGES = [
   [60, "1 min"],
@@ -31,7 +31,7 @@ const sum = (counts) => Object.values(counts).reduce((a, b) => a + b, 0);
 export function overviewPage() {
   const verdict = new Region("div", { class: "stack", role: "status" });
   const filters = new Region("div", { class: "chips", role: "group", "aria-label": "Show only" });
-  const list = new Region();
+  const [scope, list] = [new Region("span"), new Region()];
   const search = h("input", {
     type: "search",
     maxlength: 200,
@@ -45,16 +45,17 @@ export function overviewPage() {
     COVERAGES.map(([value, text]) => h("option", { value }, text)),
   );
   const tools = [
+    scope.element,
     h("label", { class: "choice" }, "Warn when envelopes end within", coverage),
     search,
   ];
   const pager = new Pager();
 
   async function refresh({ signal }) {
-    const { search: text, attention, cursor, coverage_min_s = 3600 } = route().params;
+    const { search: text, attention, network, cursor, coverage_min_s = 3600 } = route().params;
     const [found, whole] = await Promise.all([
-      get("overview", { search: text, attention, cursor, coverage_min_s }, signal),
-      text && get("overview", { coverage_min_s, limit: 1 }, signal),
+      get("overview", { search: text, attention, network, cursor, coverage_min_s }, signal),
+      (text || network) && get("overview", { coverage_min_s, limit: 1 }, signal),
     ]);
     const { counts, worker_count: workerCount, write_failure: failure } = whole || found;
     if (document.activeElement !== search) search.value = text ?? "";
@@ -63,6 +64,7 @@ export function overviewPage() {
     verdict.show([counts.by_level, workerCount, failure], () =>
       drawVerdict(counts.by_level, workerCount, failure),
     );
+    scope.show(network, () => network && scopeNote("Only the network of ", network, ""));
     filters.show([found.counts, attention], () => drawFilters(found.counts, attention));
     list.show([found.items, found.next, route(), found.at.slice(0, 16)], () =>
       found.items.length
@@ -146,11 +148,27 @@ function doubts({ id: feeder, warning_count: count, warned_run: run }) {
   return (count > 0 || run) && h("a", { href: link("feeder", { feeder }) }, "Has warnings");
 }
 
+function place({ upstream, network, downstream_count: count }) {
+  const parts = [
+    upstream && ["Fed by ", h("a", { href: link("feeder", { feeder: upstream }) }, upstream)],
+    count > 0 && `${upstream ? "feeds" : "Feeds"} ${counted(count, "feeder")}`,
+    network && (upstream || count > 0) && h("a", { href: link("", { network }) }, "network"),
+  ].filter(Boolean);
+  return (
+    parts.length > 0 &&
+    h(
+      "div",
+      {},
+      parts.map((each, at) => [at > 0 && " · ", each]),
+    )
+  );
+}
+
 function columns(now) {
   const released = (side) => [
     `${capitalised(side)} released`,
-    ({ current }) =>
-      current
+    ({ current, connection_count: count }) =>
+      current && count
         ? twoLines(
             h(
               "b",
@@ -177,13 +195,21 @@ function columns(now) {
     );
   };
   const name = (item) =>
-    twoLines(
-      h("a", { href: link("feeder", { feeder: item.id }) }, item.id),
+    twoLines(h("a", { href: link("feeder", { feeder: item.id }) }, item.id), [
       `${MODELS[item.model]} · ${counted(item.connection_count, "connection")}`,
-    );
+      place(item),
+    ]);
   return [
     ["Feeder", name, "name"],
-    ["Status", (item) => twoLines(badge(item.level), doubts(item)), "unbroken"],
+    [
+      "Status",
+      (item) =>
+        twoLines(badge(item.level), [
+          item.at_allowance && h("div", {}, standingBadge("allowance")),
+          doubts(item),
+        ]),
+      "unbroken",
+    ],
     ["Needs attention", attention],
     ["Meters", meters, "unbroken"],
     ...DIRECTIONS.map(released),

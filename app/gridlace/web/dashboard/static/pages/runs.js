@@ -42,6 +42,7 @@ const CAUSES = {
   feeder_change: "A change of the feeder",
   forecast: "A forecast",
   lease: "The end of a lease",
+  network: "A change in its network",
 };
 
 const endOf = ({ start, duration_s: seconds }) => ms(start) + seconds * 1000;
@@ -95,6 +96,7 @@ function status({ status, intervals, errors, warnings = [] }) {
   if (status !== "issued") return capitalised(status);
   const troubled = intervals.filter(isTroubled).length;
   const remarks = [
+    errors.length && "some time not served",
     troubled && `${counted(troubled, "interval")} with trouble`,
     warnings.length && counted(warnings.length, "warning"),
   ].filter(Boolean);
@@ -179,7 +181,9 @@ function drawRun(run) {
       "div",
       { class: "stack short" },
       run.errors.length > 0 && [
-        notice("alarm", "It failed, and issued nothing."),
+        run.status === "failed"
+          ? notice("alarm", "It failed, and issued nothing.")
+          : notice("warning", "Some of its time could not be served."),
         faultTable(run.errors),
       ],
       run.status === "superseded" &&

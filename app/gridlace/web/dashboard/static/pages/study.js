@@ -18,6 +18,7 @@ import {
   cause,
   DIRECTIONS,
   ENGINES,
+  isInNetwork,
   onWorstPhase,
   POLICIES,
   releasedKw,
@@ -65,6 +66,8 @@ export function studyPage({ params }) {
     [data] = loaded;
     page.intervalMs = study && !study.finished_at ? BUSY_INTERVAL_MS : undefined;
     frame.show(data);
+    const isJoint = isInNetwork(data.feeder);
+    [form.hidden, refusal.hidden] = [isJoint, !isJoint];
     result.show([study, data.feeder.version], () =>
       study
         ? drawStudy(study, data.feeder)
@@ -76,9 +79,17 @@ export function studyPage({ params }) {
   const form = isOperator()
     ? studyForm(frame.id, () => data)
     : notice("notice", "A viewer can read studies; running one takes an operator's key.");
+  const refusal = notice("notice", "A study takes a feeder alone, and this one is in a network.");
   const page = {
     title: `What if: ${frame.id}`,
-    element: h("div", {}, frame.elements, form, result.element, earlier.element),
+    element: h(
+      "div",
+      {},
+      frame.elements,
+      h("div", { class: "stack" }, refusal, form),
+      result.element,
+      earlier.element,
+    ),
     refresh,
   };
   return page;

@@ -1,26 +1,21 @@
 // A feeder's customers and their envelopes at one moment, the most limited first.
 
 import { h, Region } from "../core/dom.js";
-import { capitalised, envelopeKw, limitKw, number } from "../core/format.js";
+import { capitalised, envelopeKw, limitKw } from "../core/format.js";
+import { wiringText } from "../core/phases.js";
 import { linkWithin, route } from "../core/route.js";
-import { DIRECTIONS, limits, shortCause } from "../core/words.js";
-import { button, card, empty, meter, table } from "./widgets.js";
-
-const PAGE_SIZE = 20;
+import { DIRECTIONS, limits } from "../core/words.js";
+import { linkedCause } from "./network.js";
+import { LocalPager } from "./pager.js";
+import { card, empty, meter, table } from "./widgets.js";
 
 export class CustomerTable {
-  #search = h("input", {
-    type: "search",
-    placeholder: "Customer, node or aggregator",
-    "aria-label": "Search customers",
-    oninput: () => this.#turnTo(0),
-  });
+  #pager = new LocalPager("Customer, node or aggregator", "Search customers", () => this.#draw());
   #body = new Region();
   #rows = [];
-  #page = 0;
 
   constructor() {
-    this.element = card("Customers", this.#search, this.#body.element);
+    this.element = card("Customers", this.#pager.search, this.#body.element);
   }
 
   show(feeder, envelopes) {
@@ -41,32 +36,24 @@ export class CustomerTable {
       );
     }
     Object.assign(this, { feeder, envelopes });
-    this.#turnTo(this.#page);
+    this.element.hidden = !feeder.connections.length && feeder.downstream.length > 0;
+    this.#draw();
   }
 
-  #turnTo(page) {
-    const wanted = this.#search.value.trim().toLowerCase();
-    const found = this.#rows.filter((row) =>
-      [row.id, row.node, row.aggregator].some((text) => text?.toLowerCase().includes(wanted)),
-    );
-    this.#page = Math.max(0, Math.min(page, Math.ceil(found.length / PAGE_SIZE) - 1));
-    const first = this.#page * PAGE_SIZE;
-    const rows = found.slice(first, first + PAGE_SIZE);
-    this.#body.show([rows, found.length, route()], () => {
-      if (!rows.length)
+  #draw() {
+    const page = this.#pager.pageOf(this.#rows, (row) => [row.id, row.node, row.aggregator]);
+    this.#body.show([page, route()], () => {
+      if (!page.rows.length)
         return empty(
-          wanted ? "No customer matches." : "No connection on this feeder takes an envelope.",
+          page.wanted ? "No customer matches." : "No connection on this feeder takes an envelope.",
         );
-      return [
-        table("Customers' envelopes", this.#columns(), rows),
-        found.length > PAGE_SIZE && this.#pager(first, rows.length, found.length),
-      ];
+      return [table("Customers' envelopes", this.#columns(), page.rows), this.#pager.draw(page)];
     });
   }
 
   #columns() {
     const place = (row) =>
-      row.node + (this.feeder.model === "unbalanced" ? ` · ${row.phases.toUpperCase()}` : "");
+      row.node + (this.feeder.model === "unbalanced" ? ` · ${wiringText(row)}` : "");
     const side = (name) => [
       [
         capitalised(name),
@@ -81,7 +68,7 @@ export class CustomerTable {
         `${capitalised(name)} held by`,
         (row) =>
           limits(row, name)
-            ? shortCause(row.envelope?.[`${name}_limited_by`] ?? { kind: "firm" })
+            ? linkedCause(row.envelope?.[`${name}_limited_by`] ?? { kind: "firm" })
             : "–",
       ],
     ];
@@ -95,19 +82,5 @@ export class CustomerTable {
       ["Aggregator", (row) => row.aggregator ?? "–"],
       ...DIRECTIONS.flatMap(side),
     ];
-  }
-
-  #pager(first, shown, count) {
-    return h(
-      "div",
-      { class: "pager" },
-      `${number(first + 1)} to ${number(first + shown)} of ${number(count)}`,
-      button("Previous", () => this.#turnTo(this.#page - 1), {
-        "aria-disabled": String(first === 0),
-      }),
-      button("Next", () => this.#turnTo(this.#page + 1), {
-        "aria-disabled": String(first + shown === count),
-      }),
-    );
   }
 }

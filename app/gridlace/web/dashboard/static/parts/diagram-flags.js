@@ -3,25 +3,33 @@
 import { svg } from "../core/dom.js";
 import { capitalised } from "../core/format.js";
 import { DIRECTIONS, shortCause } from "../core/words.js";
+import { lineage } from "./network.js";
 
 const FLAGS_PER_KIND_MAX = 2;
 const HEIGHT = 20;
 const PX_PER_CHARACTER = 6.5;
 const CHARACTERS_MAX = 56;
 
-/** The node that a limit is at, or that its line feeds. */
-function nodeOf({ kind, element }, nodes) {
-  if (kind === "transformer") return nodes.values().next().value;
+/** The node that a limit is at, or that its line feeds; in another feeder, the way towards it. */
+function nodeOf({ kind, element, feeder }, nodes, members) {
+  const all = [...nodes.values()];
+  if (feeder) {
+    const above = new Set(lineage(feeder, members).map((each) => each.id));
+    return all.find((node) => node.downstream.some((id) => above.has(id))) ?? all[0];
+  }
+  if (kind === "transformer") return all[0];
   if (kind === "voltage") return nodes.get(element);
-  return kind === "line"
-    ? [...nodes.values()].find((node) => node.lines.includes(element))
-    : undefined;
+  return kind === "line" ? all.find((node) => node.lines.includes(element)) : undefined;
 }
 
-export function flagsOf(profile, nodes) {
+export function flagsOf(profile, nodes, members) {
   const placed = (limits) =>
     phasesJoined(limits)
-      .map((limit) => ({ cause: shortCause(limit), node: nodeOf(limit, nodes), kind: limit.kind }))
+      .map((limit) => ({
+        cause: shortCause(limit),
+        node: nodeOf(limit, nodes, members),
+        kind: limit.feeder ? "elsewhere" : limit.kind,
+      }))
       .filter((flag) => flag.node)
       .slice(0, FLAGS_PER_KIND_MAX);
   const binding = DIRECTIONS.flatMap((side) =>
@@ -43,13 +51,12 @@ export function flagsOf(profile, nodes) {
 
 /** One limit for each element, with all of its phases. */
 function phasesJoined(limits) {
-  const byElement = Map.groupBy(limits, ({ kind, element }) => `${kind} ${element}`);
+  const byElement = Map.groupBy(limits, ({ kind, element, feeder }) =>
+    JSON.stringify([kind, element, feeder]),
+  );
   return [...byElement.values()].map((same) => ({
     ...same[0],
-    phase: same
-      .map((each) => each.phase)
-      .sort()
-      .join(""),
+    phases: same.flatMap((each) => each.phase ?? []).sort(),
   }));
 }
 
@@ -85,7 +92,7 @@ export function drawFlags(flags, all, frame) {
 
 function anchorOf({ node, kind }, frame) {
   const [x, y] = frame.at(node);
-  if (kind === "transformer") return [x, y - 9];
+  if (!node.parent) return [x, y - 9];
   if (kind !== "line") return [x, y];
   const [parentX, parentY] = frame.at(node.parent);
   return [(x + parentX) / 2, x === parentX ? (y + parentY) / 2 : y];

@@ -3,6 +3,7 @@
 import { h, svg } from "../core/dom.js";
 import { number, percent } from "../core/format.js";
 import { loadingGrade, voltageStress } from "../core/stress.js";
+import { standsIn } from "./network.js";
 
 const FIGURES_COLUMN_PX = 110;
 const LABEL_PX_PER_CHARACTER = 6.2;
@@ -27,7 +28,14 @@ function customerMark(participating, x, y, size) {
   });
 }
 
-export function diagramKey() {
+/** A transformer's two rings, filled while the network knows nothing of what it feeds. */
+function downstreamMark(isUnseen, x, y, size) {
+  const ring = (cy) => svg("circle", { cx: x, cy, r: size * 0.5 });
+  const rings = [ring(y - size * 0.3), ring(y + size * 0.3)];
+  return svg("g", { class: isUnseen ? "downstream unseen" : "downstream" }, rings);
+}
+
+export function diagramKey(feeder) {
   const entry = (text, ...marks) =>
     h(
       "span",
@@ -56,6 +64,12 @@ export function diagramKey() {
       line("full", "over 95 %"),
       line("beyond", "overload"),
     ),
+    feeder.downstream.length > 0 &&
+      group(
+        "Feeder below",
+        entry("computed", downstreamMark(false, 10, 6, 8)),
+        entry("at its allowance", downstreamMark(true, 10, 6, 8)),
+      ),
     group(
       "Customer",
       entry("with envelope", customerMark(true, 10, 6, 8)),
@@ -75,7 +89,8 @@ export function drawLines(all, profiles, frame) {
   return Object.entries(paths).map(([grade, d]) => d && svg("path", { class: `line ${grade}`, d }));
 }
 
-export function drawNode(node, profile, feeder, frame) {
+export function drawNode(node, { feeder, profiles, members }, frame) {
+  const profile = profiles.get(node.name);
   const [x, y] = frame.at(node);
   const { size, column, row } = frame;
   const fits = row >= 34 && node.name.length * LABEL_PX_PER_CHARACTER < column - 6;
@@ -85,10 +100,24 @@ export function drawNode(node, profile, feeder, frame) {
   const aside = forks ? size * 1.6 : 0;
   const beside = forks || hangs;
   const side = frame.dense ? node.side : 1;
+  // Beside a customer's square, and clear of the source's own rings.
+  const out = [
+    aside + (node.connections.length || !node.parent ? size * 2.4 : 0),
+    side * size * 2.8,
+  ];
   return svg(
     "g",
     { "data-node": node.name },
-    svg("title", {}, node.name),
+    svg("title", {}, [node.name, ...node.downstream.map((id) => `feeds ${id}`)].join("\n")),
+    node.downstream.length > 0 && [
+      svg("path", { class: "service", d: `M${x} ${y}l${out.join(" ")}` }),
+      downstreamMark(
+        node.downstream.some((id) => standsIn(members.get(id))),
+        x + out[0],
+        y + out[1],
+        size * 1.7,
+      ),
+    ],
     node.connections.length > 0 && [
       svg("path", { class: "service", d: `M${x} ${y}l${aside} ${side * size * 2.4}` }),
       customerMark(
@@ -114,7 +143,11 @@ export function drawNode(node, profile, feeder, frame) {
       frame.rows === 1 &&
       node.parent &&
       profile &&
-      svg("text", { x, y: y + 36, "text-anchor": "middle" }, rangeText(profile)),
+      svg(
+        "text",
+        { x, y: y + (node.downstream.length ? 42 : 36), "text-anchor": "middle" },
+        rangeText(profile),
+      ),
   );
 }
 

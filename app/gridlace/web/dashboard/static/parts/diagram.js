@@ -55,7 +55,7 @@ export class Diagram {
     onWidth(this.element, () => this.#draw());
   }
 
-  /** `view` is `{feeder, nodes, profiles, flags}`, and is drawn only if it is a new object. */
+  /** `view` is `{feeder, nodes, profiles, members, flags}`, and is drawn only if it is a new object. */
   show(view, selected) {
     const isNew = view !== this.#view;
     const moved = selected !== this.selected;
@@ -101,7 +101,7 @@ export class Diagram {
   #draw() {
     if (!this.#view || !this.element.clientWidth) return;
     const frame = (this.frame = this.#measure());
-    const { feeder, nodes, profiles, flags } = this.#view;
+    const { nodes, profiles, flags } = this.#view;
     const all = [...nodes.values()];
     const { scrollLeft, scrollTop } = this.element;
     const size = { width: frame.width, height: frame.height };
@@ -112,9 +112,7 @@ export class Diagram {
         "svg",
         { ...size, role: "img", "aria-label": label },
         drawLines(all, profiles, frame),
-        all
-          .filter((node) => node.major)
-          .map((node) => drawNode(node, profiles.get(node.name), feeder, frame)),
+        all.filter((node) => node.major).map((node) => drawNode(node, this.#view, frame)),
         drawSource(all[0], profiles.get(all[0].name)?.loading_max, frame),
         this.#cursor,
         drawFlags(flags, all, frame),

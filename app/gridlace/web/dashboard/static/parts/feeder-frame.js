@@ -5,8 +5,9 @@ import { h, Region } from "../core/dom.js";
 import { counted, iso, localDate, moment, ms, ratingKva, seconds } from "../core/format.js";
 import { link, linkWithin, route } from "../core/route.js";
 import { isOperator } from "../core/session.js";
-import { MODELS, resultTroubles, riskText } from "../core/words.js";
+import { isInNetwork, MODELS, resultTroubles, riskText } from "../core/words.js";
 import { showNotices } from "./feeder-notices.js";
+import { feederLink } from "./network.js";
 import { chosenTime, TimeBar } from "./time-bar.js";
 import { acting, badge, button, notice } from "./widgets.js";
 
@@ -91,7 +92,7 @@ export class FeederFrame {
 
   show(data) {
     const { time, standing, timeline, period, feeder, byError } = data;
-    this.#heading.show([standing?.level, feeder.version, route()], () =>
+    this.#heading.show([standing?.level, standing?.network, feeder.version, route()], () =>
       this.#drawHeading(standing, feeder),
     );
     showNotices(this.#standing, data, { withWarnings: route().name === "feeder" });
@@ -127,13 +128,17 @@ export class FeederFrame {
     const { id, connection } = this;
     const crumbs = [
       h("a", { href: link("") }, "Network"),
+      [...new Set([standing?.network, feeder.upstream])].map(
+        (above) => above && above !== id && feederLink(above),
+      ),
       connection && h("a", { href: linkWithin("feeder") }, id),
     ];
     const facts = [
       MODELS[feeder.model],
       ratingKva(feeder.source.rating_kva),
+      feeder.downstream.length > 0 && `feeds ${counted(feeder.downstream.length, "feeder")}`,
       counted(feeder.connections.length, "connection"),
-      BASES[feeder.basis],
+      feeder.connections.length > 0 && BASES[feeder.basis],
       feeder.forecast && `forecasts at ${riskText(feeder.forecast.risk)} risk`,
       feeder.lease_s ? `lease ${seconds(feeder.lease_s)}` : "no lease",
       `version ${feeder.version}`,
@@ -152,22 +157,26 @@ export class FeederFrame {
         ),
       ),
       h("div", { class: "tools" }, this.#drawActions()),
-      !connection && this.#drawTabs(),
+      !connection && this.#drawTabs(standing, feeder),
     ];
   }
 
-  #drawTabs() {
+  #drawTabs(standing, feeder) {
     const tab = (name, text) =>
       h("a", { href: linkWithin(name), "aria-current": route().name === name && "page" }, text);
     return h(
       "nav",
       { class: "tabs", "aria-label": "Feeder" },
       tab("feeder", "Headroom"),
-      tab("meters", "Meters"),
-      tab("service", "Service"),
-      tab("calibration", "Calibrate"),
-      tab("study", "What if"),
+      !feeder.downstream.length && [
+        tab("meters", "Meters"),
+        tab("service", "Service"),
+        tab("calibration", "Calibrate"),
+      ],
+      !isInNetwork(feeder) && tab("study", "What if"),
       h("a", { href: link("runs", { feeder: this.id }) }, "Runs"),
+      standing?.network &&
+        h("a", { href: link("", { network: standing.network }) }, "Whole network"),
     );
   }
 

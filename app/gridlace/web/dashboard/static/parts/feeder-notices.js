@@ -34,6 +34,7 @@ export function showNotices(region, data, { withWarnings }) {
   const attention = standing?.attention ?? [];
   const inputs = [
     [writeFailure, forecaster?.state, forecaster?.error, feeder.version, warnedRun?.id],
+    standing?.misfit,
     attention.map((each) => [each.kind, each.level, attentionDetail(each, now)]),
   ];
   region.show(inputs, () => [
@@ -44,6 +45,7 @@ export function showNotices(region, data, { withWarnings }) {
         { class: "attention row", "aria-label": "Needs attention" },
         attention.map((each) => attentionItem(standing.id, each, now)),
       ),
+    standing?.misfit && notice("alarm", `It is not computed with its network: ${standing.misfit}.`),
     failedRun && faultTable(failedRun.errors),
     forecaster && drawForecaster(forecaster),
     withWarnings && drawWarnings(feeder),

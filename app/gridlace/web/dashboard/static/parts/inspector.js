@@ -2,13 +2,16 @@
 
 import { h } from "../core/dom.js";
 import { number, percent, perUnitRange, voltRange, volts } from "../core/format.js";
+import { across, legTitle } from "../core/phases.js";
 import { linkWithin } from "../core/route.js";
 import { onWorstPhase } from "../core/words.js";
+import { feederLink, memberLink, standingBadge, standsIn } from "./network.js";
 import { twoLines } from "./widgets.js";
 
-const CUSTOMERS_LISTED_MAX = 12;
+const LISTED_MAX = 12;
 
-export function inspector(node, profile, feeder) {
+export function inspector(node, { feeder, profiles, members }) {
+  const profile = profiles.get(node.name);
   const fact = (term, value) => [h("dt", {}, term), h("dd", {}, value)];
   const band = [feeder.voltage_min_pu, feeder.voltage_max_pu];
   const unrated = profile && profile.loading_max === null;
@@ -20,13 +23,21 @@ export function inspector(node, profile, feeder) {
       { class: "facts" },
       fact("Allowed", [h("div", {}, voltRange(...band, feeder)), perUnitRange(...band)]),
       node.parent && fact("Fed by", node.lines.join(", ")),
+      !node.parent &&
+        feeder.upstream &&
+        fact("Fed by", feederLink(feeder.upstream, { node: members.get(feeder.id)?.node })),
       profile &&
         fact(
           "Worst loading",
           unrated ? "no rating" : percent(profile.loading_max) + onWorstPhase(feeder),
         ),
       profile && node.parent && fact("From source", `${number(profile.path_resistance_ohm, 3)} Ω`),
-      node.connections.length > 0 && fact("Customers", customers(node.connections)),
+      node.connections.length > 0 && fact("Customers", listed(node.connections, customer)),
+      node.downstream.length > 0 &&
+        fact(
+          "Feeds",
+          listed(node.downstream, (id) => fed(id, members.get(id))),
+        ),
     ),
   ];
 }
@@ -39,9 +50,9 @@ function voltageTable(voltages, feeder) {
     h(
       "tr",
       {},
-      h("th", { scope: "row" }, phase ? `Phase ${phase.toUpperCase()}` : "Voltage"),
+      h("th", { scope: "row" }, phase ? legTitle(phase) : "Voltage"),
       [least, base, most].map((value) =>
-        h("td", {}, twoLines(volts(value, feeder), number(value, 3))),
+        h("td", {}, twoLines(volts(value, across(feeder, phase)), number(value, 3))),
       ),
     );
   return h(
@@ -52,18 +63,20 @@ function voltageTable(voltages, feeder) {
   );
 }
 
-function customers(connections) {
-  const item = ({ id, participating }) =>
-    h(
-      "div",
-      {},
-      participating
-        ? h("a", { href: linkWithin("customer", { connection: id }) }, id)
-        : `${id} (no envelope)`,
-    );
-  const more = connections.length - CUSTOMERS_LISTED_MAX;
+function customer({ id, participating }) {
+  return participating
+    ? h("a", { href: linkWithin("customer", { connection: id }) }, id)
+    : `${id} (no envelope)`;
+}
+
+function fed(id, member) {
+  return [memberLink(id, member), standsIn(member) && h("div", {}, standingBadge(member.standing))];
+}
+
+function listed(items, draw) {
+  const more = items.length - LISTED_MAX;
   return [
-    connections.slice(0, CUSTOMERS_LISTED_MAX).map(item),
+    items.slice(0, LISTED_MAX).map((each) => h("div", {}, draw(each))),
     more > 0 && `and ${number(more)} more`,
   ];
 }

@@ -3,6 +3,7 @@
 import { ApiError } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { capitalised } from "../core/format.js";
+import { PAIRS, wiringText } from "../core/phases.js";
 import { DIRECTIONS } from "../core/words.js";
 import { button, field } from "./widgets.js";
 
@@ -25,6 +26,18 @@ function suggesting(name, values) {
   const options = values.slice(0, SUGGESTIONS_MAX).map((value) => h("option", { value }));
   const list = h("datalist", { id: `scenario-${++listCount}` }, options);
   return [text(name, { list: list.id }), list];
+}
+
+function wirings({ phases: fed }) {
+  const each = [...fed].sort();
+  const pairs = PAIRS.filter((pair) => [...pair].every((phase) => fed.includes(phase)));
+  return [
+    ...[...new Set([...each, each.join("")])].map((phases) => ({ phases })),
+    ...[...pairs, ...(fed.length === 3 ? ["abc"] : [])].map((phases) => ({
+      phases,
+      wiring: "delta",
+    })),
+  ];
 }
 
 const customer = (feeder, suits) =>
@@ -91,7 +104,9 @@ const KINDS = [
           h(
             "select",
             { name: "phases" },
-            ["a", "b", "c", "abc"].map((value) => h("option", { value }, value.toUpperCase())),
+            wirings(feeder.source).map((each) =>
+              h("option", { value: [each.phases, each.wiring].join(" ").trim() }, wiringText(each)),
+            ),
           ),
         ),
       field(
@@ -105,10 +120,11 @@ const KINDS = [
       boundFields(["import_max_kw", "export_max_kw"], "No bound if left empty"),
       field("Or a fixed load, kW", amount("p_kw"), "It then gets no envelope"),
     ],
-    apply: (scenario, { p_kw, ...connection }) =>
-      scenario.connections.push(
-        p_kw == null ? connection : { ...connection, participating: false, assumed_load: { p_kw } },
-      ),
+    apply: (scenario, { p_kw, ...given }) => {
+      const [phases, wiring] = given.phases?.split(" ") ?? [];
+      const fixed = p_kw != null && { participating: false, assumed_load: { p_kw } };
+      scenario.connections.push({ ...given, phases, wiring, ...fixed });
+    },
   },
 ];
 

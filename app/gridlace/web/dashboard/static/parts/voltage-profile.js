@@ -2,6 +2,7 @@
 
 import { h, replace } from "../core/dom.js";
 import { number, perUnit, volts } from "../core/format.js";
+import { across, legTitle } from "../core/phases.js";
 import { axis, caption, Plot, strokeLines, swatch } from "./chart.js";
 
 const CURVES = [
@@ -32,7 +33,7 @@ export class VoltageProfile {
     const nodes = [...view.profiles.values()];
     const phases = [
       ...new Set(nodes.flatMap((node) => node.voltages.map((each) => each.phase))),
-    ].sort();
+    ].sort((a, b) => a.length - b.length || a.localeCompare(b));
     if (JSON.stringify(phases) !== JSON.stringify([...this.#plots.keys()])) {
       this.#plots = new Map(
         phases.map((phase) => [phase, new Plot(phases.length > 1 ? 258 : 280)]),
@@ -40,7 +41,7 @@ export class VoltageProfile {
       replace(
         this.#charts,
         [...this.#plots].map(([phase, plot]) =>
-          h("div", {}, phase && h("h3", {}, `Phase ${phase.toUpperCase()}`), plot.element),
+          h("div", {}, phase && h("h3", {}, legTitle(phase)), plot.element),
         ),
       );
     }
@@ -80,9 +81,11 @@ export class VoltageProfile {
 
   #paint(plot, points, { ohm: [, farthest] }) {
     const { voltage_min_pu: floor, voltage_max_pu: ceiling } = this.#view.feeder;
+    const { phase } = points.values().next().value;
+    const seen = across(this.#view.feeder, phase);
     for (const limit of [floor, ceiling]) {
       strokeLines(plot, [[0, limit, farthest, limit]], { tone: "alarm", dash: [6, 4] });
-      caption(plot, `${volts(limit, this.#view.feeder)} V, ${perUnit(limit)}`, 0, limit, {
+      caption(plot, `${volts(limit, seen)} V, ${perUnit(limit)}`, 0, limit, {
         below: limit === floor,
       });
     }
@@ -99,6 +102,12 @@ export class VoltageProfile {
         fed.map((point) => line(point)),
         curve,
       );
+    }
+    // A voltage between two phases is known only where a connection uses it.
+    const lone = phase?.length === 2 ? [...points.values()] : [];
+    for (const curve of CURVES) {
+      const stem = (point) => [point.ohm, point.base_pu, point.ohm, point[curve.field]];
+      strokeLines(plot, lone.map(stem), curve);
     }
     const chosen = points.get(this.selected);
     if (!chosen) return;
