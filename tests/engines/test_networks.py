@@ -8,8 +8,8 @@ import pytest
 
 import gridlace
 from gridlace.engines.dispatch import Calculator
-from gridlace.engines.joint import anchors
 from gridlace.engines.limits import HEAD, HIGH_VOLTAGE
+from gridlace.engines.safety.polar import anchors
 from gridlace.network.documents.fields import Calculation
 from tests.oracles.feeders import START, balanced_feeder
 from tests.oracles.networks import JointUses, NetworkCircuit, random_network

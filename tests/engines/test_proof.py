@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from gridlace.engines.case import build_terms
 from gridlace.engines.lace.rows import build_rows
 from gridlace.engines.limits import HIGH_VOLTAGE
-from gridlace.engines.model import LimitModel
 from gridlace.engines.safety.worst_case import WorstCase
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
@@ -48,7 +46,9 @@ def test_a_current_has_a_limit_at_every_angle(supply):
         assert is_covered[:, limits.probe == probe].any(axis=1).all()
 
 
-@pytest.mark.parametrize("seed", [1_011_676, 1_024_763, 1_036_430, 1_042_052, 1_063_884])
+@pytest.mark.parametrize(
+    "seed", [1_011_676, 1_024_763, 1_034_926, 1_036_430, 1_036_806, 1_042_052, 1_063_884]
+)
 def test_worst_corners_that_no_climb_leads_to(seed):
     assert [trial.excess <= 1 for trial in trials(seed)] == [True] * 3
 
@@ -60,7 +60,7 @@ def test_bounds_cover_any_box_and_any_goal():
         rows = build_rows(Feeder.model_validate(feeder))
         box = base_box(rows.grid, Interval(**interval))
         box = box.widened(rng.uniform(0, 30 / len(box.low), (2, len(box.low) - 1)))
-        true = enumerated_worst(LimitModel(rows, build_terms(rows.grid)), box, rng)
+        true = enumerated_worst(rows, box, rng)
         goals = np.where(
             np.isfinite(rows.limits.allowed),
             true + rng.choice([-1e-4, 1e-5]) * rows.limits.scale,
@@ -119,6 +119,11 @@ def test_a_node_next_to_a_source_outside_the_band_is_not_folded_away():
     assert result["violations"][0]["element"] == "1"
 
 
+def few_earths():
+    feeder, interval = unbalanced_feeder(3, 120, "many_earths")
+    return feeder | {"earths": feeder["earths"][::40]}, interval
+
+
 @pytest.mark.parametrize(
     ("case", "is_swept"),
     [
@@ -127,6 +132,7 @@ def test_a_node_next_to_a_source_outside_the_band_is_not_folded_away():
         (lambda: wired_feeder(0, 150, "split_phase"), True),
         (lambda: wired_feeder(0, 150, "delta"), True),
         (lambda: unbalanced_feeder(3, 60, "many_earths"), False),
+        (few_earths, True),
     ],
 )
 def test_a_sweep_stands_in_for_the_matrix_only_where_they_agree(case, is_swept):

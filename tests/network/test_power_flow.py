@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from gridlace.engines.lace.rows import build_rows
+from gridlace.engines.limits import build_limits
+from gridlace.engines.safety.worst_case import WorstCase
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
 from gridlace.network.grid import base_box
-from gridlace.network.power_flow import new_flow, probe_phasors, sensitivities, solve, transfer_row
+from gridlace.network.power_flow import new_flow, probe_phasors, solve
 from tests.oracles.feeders import SUPPLIES, balanced_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.grids import ieee_european_lv
 from tests.oracles.opendss import Circuit
@@ -74,10 +76,12 @@ def test_the_shared_grids(name):
 def test_sensitivities_are_the_slopes_that_opendss_shows(make):
     for seed in range(5):
         feeder, interval = make(seed)
-        grid, use, flow, phasors = solved(feeder, interval, {})
+        grid, use, _, _ = solved(feeder, interval, {})
         last = max(index for index, probe in enumerate(grid.probes) if probe.kind == "voltage")
-        slopes, turn = np.empty(len(use)), phasors[last].conj() / abs(phasors[last])
-        sensitivities(grid.circuit, flow, transfer_row(grid.circuit, last), turn, slopes)
+        limits, box = build_limits(grid), base_box(grid, Interval(**interval))
+        slopes = WorstCase(grid, limits).slopes(
+            box._replace(low=use, high=use), len(grid.probes) + last
+        )
         circuit, where = (
             Circuit(feeder, interval),
             (grid.probes[last].element, grid.probes[last].phase or "a"),

@@ -8,16 +8,18 @@ import numpy as np
 from gridlace.engines import policies
 from gridlace.engines.case import Case, build_terms
 from gridlace.engines.lace.rows import build_rows
-from gridlace.engines.limits import HIGH_VOLTAGE
-from gridlace.engines.model import LimitModel
+from gridlace.engines.limits import HIGH_VOLTAGE, reading
 from gridlace.engines.safety.standard import NoSafeAnswerError
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.state import Interval
+from gridlace.network.kernels import kernel
+from gridlace.network.power_flow import new_flow, port_powers, probe_phasors, squared, voltage_drop
 from tests.oracles.feeders import balanced_feeder, harsh_feeder, unbalanced_feeder, wired_feeder
 from tests.oracles.opendss import UnsolvedError, Uses
 
 POLICIES = ("max_total", "equal", "proportional_fair")
 _INNER_POINTS = 32
+_ITERATIONS_MAX = 2_000
 # The power flow's own residual, in nominal voltages or ratings.
 _RESIDUAL = 1e-6
 
@@ -46,7 +48,31 @@ def _corners(count):
     return (np.arange(2**count)[:, None] >> np.arange(count)) & 1
 
 
-def enumerated_worst(model, box, rng):
+@kernel
+def _worst_of(circuit, limits, uses, reactive_kvar):
+    """With far more iterations than the engine allows, whose answers can lie just at its cap."""
+    worst, flow = np.full(len(limits.kind), -np.inf), new_flow(circuit)
+    power, voltage, current, drop = flow
+    for use in uses:
+        port_powers(circuit, use, reactive_kvar, power)
+        drop[:], moving = 0, True
+        for iteration in range(_ITERATIONS_MAX):
+            moving = False
+            for port, no_load in enumerate(circuit.port_no_load):
+                updated = no_load * use[-1] - drop[port]
+                moving |= not squared(updated - voltage[port]) < 1e-16 or not iteration
+                voltage[port], current[port] = updated, (power[port] / updated).conjugate()
+            if not moving:
+                break
+            voltage_drop(circuit, current, drop)
+        probes = probe_phasors(circuit, current, use[-1])
+        for limit, probe in enumerate(limits.probe):
+            value = reading(limits, limit, probes[probe], use[-1])[0]
+            worst[limit] = max(worst[limit], np.inf if moving else value)
+    return worst
+
+
+def enumerated_worst(rows, box, rng):
     free = np.flatnonzero(box.low < box.high)
     inner = rng.random((_INNER_POINTS, len(free)))
     # Half of them lie on faces, where inner peaks are.
@@ -54,8 +80,7 @@ def enumerated_worst(model, box, rng):
     shares = np.vstack([_corners(len(free)), inner])
     uses = np.tile(box.low, (len(shares), 1))
     uses[:, free] += shares * (box.high - box.low)[free]
-    reactive_kvar = np.tile(box.reactive_kvar, (len(uses), 1))
-    return model.values(uses[:, :-1], reactive_kvar, uses[:, -1]).max(axis=0)
+    return _worst_of(rows.grid.circuit, rows.limits, uses, box.reactive_kvar)
 
 
 def _tolerance(limits):
@@ -97,7 +122,7 @@ def trials(seed, must_prove=False, case=harsh_case):
     feeder, interval = case(seed)
     rows = build_rows(Feeder.model_validate(feeder))
     terms, limits = build_terms(rows.grid), rows.limits
-    model, rng = LimitModel(rows, terms), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     is_set = np.isfinite(limits.allowed)
     for policy in POLICIES:
         try:
@@ -106,12 +131,12 @@ def trials(seed, must_prove=False, case=harsh_case):
         except NoSafeAnswerError:
             continue
         assessor = posed.assessor
-        true = enumerated_worst(model, assessor.base_box.widened(envelopes_kw), rng)
+        true = enumerated_worst(rows, assessor.base_box.widened(envelopes_kw), rng)
         base_is_broken = len(assessor.broken(assessor.base)) > 0
         allowed = limits.allowed
         if base_is_broken:
             allowed = np.maximum(
-                allowed, _by_probe(limits, enumerated_worst(model, assessor.base_box, rng))
+                allowed, _by_probe(limits, enumerated_worst(rows, assessor.base_box, rng))
             )
         excess = float(((true[is_set] - allowed[is_set]) / _tolerance(limits)[is_set]).max())
         if not np.isfinite(excess):

@@ -9,7 +9,7 @@ import numpy as np
 import gridlace
 from gridlace.engines.joint.assessor import JointAssessor
 from gridlace.engines.joint.calculator import NetworkCalculator, Part
-from gridlace.engines.joint.limits import readings
+from gridlace.engines.safety.polar.limits import readings
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Calculation
 from gridlace.network.documents.state import Interval

@@ -1,6 +1,5 @@
 """Computes an interval: the requested engine first, then the others, then the firm limits."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import get_args
 
@@ -20,7 +19,7 @@ from gridlace.engines.safety.worst_case import Worst
 from gridlace.engines.solvers.solver_process import SOLVERS, Request
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Calculation, Engine
-from gridlace.network.documents.results import Certificate, Fallback, Outcome
+from gridlace.network.documents.results import Fallback, Outcome
 from gridlace.network.documents.state import Interval
 from gridlace.network.kernels import Floats, Ints
 from gridlace.settings import SolverOptions
@@ -81,18 +80,6 @@ class Calculator:
             firm_kw = case.harmless_firm_kw().clip(0, served_kw)
             verdict = _verdict(case, None, firm_kw, _NO_LIMITS, case.assessor.assess(firm_kw))
         return self._reporter.outcome(interval, calculation, verdict, fallbacks)
-
-    def certify(
-        self, interval: Interval, import_w: Sequence[int], export_w: Sequence[int]
-    ) -> Certificate:
-        """The certificate of given envelopes, in the order of `Feeder.participants`."""
-        try:
-            case = self._case(interval, None, must_prove=False)
-        except NoSafeAnswerError:
-            return UNSOLVED
-        envelopes_kw = self._rows.grid.envelopes_kw(import_w, export_w)
-        worst = case.assessor.assess(envelopes_kw)
-        return _verdict(case, None, envelopes_kw, _NO_LIMITS, worst).certificate
 
     def _case(self, interval: Interval, margins: Floats | None, must_prove: bool) -> Case:
         if margins is not None:
@@ -177,4 +164,3 @@ def warm_up() -> None:
         calculator._case(interval, None, False).assessor.worsened_by(
             np.ones((2, 1)), np.zeros(1, np.int64)
         )
-        calculator.model.values(np.ones((1, 1)), np.ones((1, 1)), np.ones(1))

@@ -1,4 +1,4 @@
-"""AC power flow with constant-power loads, and its sensitivities, for every model.
+"""AC power flow with constant-power loads, and its adjoint, for every model.
 
 Voltages are per unit, powers are in kW and kvar, and a current is the kVA that it carries at
 nominal voltage. Loads draw their current at *ports*; *probes* are the voltages and currents that
@@ -24,8 +24,8 @@ from gridlace.network.kernels import (
 _Array = TypeVar("_Array", Floats, Phasors)
 
 _VOLTAGE_TOLERANCE_PU = 1e-8
-# Sensitivities only choose a direction, so they need far fewer digits than voltages.
-_SENSITIVITY_TOLERANCE = 2e-4
+# An adjoint's residual enters the bounds, so it needs far fewer digits than a voltage.
+_ADJOINT_TOLERANCE = 2e-4
 # Convergence slows near voltage collapse, so this also keeps envelopes a margin away from that.
 _ITERATIONS_MAX = 80
 
@@ -38,11 +38,13 @@ class Sweep(NamedTuple):
 
     parent: Ints
     of_port: Ints
-    # Pairs of conductors: the second's current lowers the first's voltage by the impedance.
+    # Pairs of conductors, in order, and how far the second's current lowers the first's voltage.
     pairs: Ints
     impedance: Phasors
     # What the pair adds to the magnitude of its path's impedance.
     size: Floats
+    # Earths let current leave the tree, which adds `leak.T @ leak` to the port impedances.
+    leak: Phasors = np.empty((0, 0), np.complex128)
 
 
 NO_SWEEP = Sweep(
@@ -122,24 +124,26 @@ def _drop_down_the_tree(parent: Ints, impedance: Phasors, current: Phasors, drop
 
 @nested_kernel
 def _swept(sweep: Sweep, per_pair: _Array, current: _Array, drop: _Array) -> None:
-    parent, pairs = sweep.parent, sweep.pairs
-    work = np.zeros((2, len(parent)), current.dtype)
-    for port, conductor in enumerate(sweep.of_port):
-        work[0, conductor] += current[port]
+    """Unsigned indices are spared the check for a negative one, which would double the time."""
+    parent, pairs = sweep.parent.view(np.uint64), sweep.pairs.view(np.uint64)
+    of_port, work = sweep.of_port.view(np.uint64), np.zeros(2 * len(parent), current.dtype)
+    carried, fall = work[: len(parent)], work[len(parent) :]
+    for port in range(len(of_port)):
+        carried[of_port[port]] = current[port]
     for conductor in range(len(parent) - 1, 0, -1):
-        work[0, parent[conductor]] += work[0, conductor]
+        carried[parent[np.uint64(conductor)]] += carried[np.uint64(conductor)]
     for pair in range(len(pairs)):
-        work[1, pairs[pair, 0]] += per_pair[pair] * work[0, pairs[pair, 1]]
-    for conductor in range(1, len(parent)):
-        work[1, conductor] += work[1, parent[conductor]]
-    for port, conductor in enumerate(sweep.of_port):
-        drop[port] = work[1, conductor]
+        fall[pairs[pair, 0]] += per_pair[pair] * carried[pairs[pair, 1]]
+    for conductor in range(len(parent)):
+        fall[conductor] += fall[parent[conductor]] if conductor else 0.0
+    for port in range(len(of_port)):
+        drop[port] = fall[of_port[port]]
 
 
 @vector_kernel
 def largest_drop(circuit: Circuit, current: Floats, drop: Floats) -> None:
     """Fills `drop` with the most that currents of these sizes take from each port's voltage."""
-    if len(circuit.sweep.parent):
+    if len(circuit.sweep.parent) and not len(circuit.sweep.leak):
         _swept(circuit.sweep, circuit.sweep.size, current, drop)
         return
     matrix = circuit.port_impedance
@@ -160,6 +164,10 @@ def voltage_drop(circuit: Circuit, current: Phasors, drop: Phasors) -> None:
         return
     if len(circuit.sweep.parent):
         _swept(circuit.sweep, circuit.sweep.impedance, current, drop)
+        for shares in circuit.sweep.leak:
+            leaked = weighted_sum(shares, current)
+            for port in range(ports):
+                drop[port] += shares[port] * leaked
         return
     active, reactive = current.real.copy(), current.imag.copy()
     matrix = circuit.port_impedance
@@ -266,7 +274,7 @@ def adjoint_of(circuit: Circuit, gain: Phasors, row: Phasors) -> tuple[Phasors, 
         moving = 0
         for port in range(len(row)):
             left[port] = squared(row[port] + drop[port] - adjoint[port])
-            moving += left[port] > size * _SENSITIVITY_TOLERANCE**2
+            moving += left[port] > size * _ADJOINT_TOLERANCE**2
         if not moving or iteration == _ITERATIONS_MAX - 1:
             break
         for port in range(len(row)):
@@ -274,20 +282,3 @@ def adjoint_of(circuit: Circuit, gain: Phasors, row: Phasors) -> tuple[Phasors, 
     for port in range(len(row)):
         left[port] = math.sqrt(left[port])
     return adjoint, left
-
-
-@kernel
-def sensitivities(circuit: Circuit, flow: Flow, row: Phasors, turn: complex, out: Floats) -> None:
-    """Fills `out` with the slope of Re(turn * row . current) by each entry of the use."""
-    gain, turned = np.empty_like(row), flow.scratch
-    for port, voltage in enumerate(flow.voltage):
-        gain[port] = (flow.current[port] * voltage).conjugate() * (1 / squared(voltage))
-        turned[port] = turn * row[port]
-    adjoint = adjoint_of(circuit, gain, turned)[0]
-    out[:] = 0
-    for tap, port in enumerate(circuit.tap_port):
-        voltage = flow.voltage[port]
-        slope = (adjoint[port] * voltage).real * circuit.tap_share[tap] / squared(voltage)
-        out[circuit.tap_connection[tap]] += slope
-    for port, no_load in enumerate(circuit.port_no_load):
-        out[-1] -= (gain[port] * adjoint[port].conjugate() * no_load).real

@@ -38,7 +38,7 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
     probes, port_impedance, transfer, folds = _matrices(
         feeder, topology, ports, runs, spans, impedance_ohm
     )
-    junctions = [(run[-1], topology.parent[run[0]]) for run in runs]
+    line_impedance = impedance_ohm * (1000 / feeder.nominal_phase_voltage_v**2)
 
     own_impedance = np.zeros(len(connections))
     for index, port, share in taps:
@@ -60,7 +60,7 @@ def compile_unbalanced(feeder: Feeder) -> Grid:
         line_impedance=np.empty(0, np.complex128),
         port_impedance=np.array([port_impedance.real, port_impedance.imag, abs(port_impedance)]),
         transfer=transfer,
-        sweep=build_sweep(source, junctions, ports, probes, transfer, port_impedance),
+        sweep=build_sweep(source, topology.parent, runs, ports, line_impedance, port_impedance),
     )
     path_ohm = impedance_ohm.real.diagonal(axis1=1, axis2=2).max(axis=1)
     for node in range(1, len(path_ohm)):

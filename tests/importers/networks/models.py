@@ -20,7 +20,8 @@ new transformer.sub buses=[sourcebus bar] conns=[delta wye] kvs=[69 12.47] kvas=
 ~ %imag=0.5 %noloadloss=0.1
 new linecode.mv nphases=3 r1=1.2 x1=0.5 r0=2 x0=1.5 c1=200 c0=120 units=km normamps=60
 new line.trunk bus1=bar bus2=pole linecode=mv length=6 units=km
-new transformer.rega phases=1 buses=[pole.1 far.1] kvs=[7.2 7.2] kvas=[500 500] xhl=0.1 taps=[1 1.02]
+new transformer.rega phases=1 buses=[pole.1 far.1] kvs=[7.2 7.2] kvas=[500 500]
+~ xhl=0.1 taps=[1 1.02]
 new transformer.regb like=rega buses=[pole.2 far.2] taps=[1 1.0125]
 new transformer.regc like=rega buses=[pole.3 far.3] taps=[1 1]
 new line.spur bus1=far bus2=end linecode=mv length=9 units=km

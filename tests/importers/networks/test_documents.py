@@ -14,7 +14,8 @@ from tests.importers.test_opendss import CIRCUIT
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 FOUR_WIRES = """
-new linecode.four nphases=4 rmatrix=[0.1|0 0.1|0 0 0.1|0 0 0 0.1] xmatrix=[0.1|0 0.1|0 0 0.1|0 0 0 0.1]
+new linecode.four nphases=4 rmatrix=[0.1|0 0.1|0 0 0.1|0 0 0 0.1]
+~ xmatrix=[0.1|0 0.1|0 0 0.1|0 0 0 0.1]
 ~ cmatrix=[0|0 0|0 0 0|0 0 0 0] normamps=200
 new transformer.earthed buses=[BUS e0] conns=[delta wye] kvs=[12.47 0.48] kvas=[100 100] xhl=4
 new line.four bus1=e0.1.2.3.0 bus2=e1.1.2.3.4 linecode=four phases=4

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridlace.engines.joint.anchors import Anchors
-from gridlace.engines.joint.limits import readings
-from gridlace.engines.joint.polar_bounds import polar_bounds
 from gridlace.engines.joint.rows import JointRows
 from gridlace.engines.limits import HIGH_VOLTAGE, LOW_VOLTAGE, Limits
+from gridlace.engines.safety.polar.anchors import Anchors
+from gridlace.engines.safety.polar.bounds import polar_bounds, whole_cell
+from gridlace.engines.safety.polar.limits import readings
 from gridlace.engines.safety.standard import Standard
 from gridlace.engines.safety.tree_bounds import corner, shunted_bounds
 from gridlace.engines.safety.worst_case import Worst
@@ -103,8 +103,9 @@ class JointAssessor(Standard):
         if self._anchors is None:
             return None
         reach = self._anchors.reach(box, kvar_swing)
+        cell = whole_cell(self._strands, reach.voltage)
         closed, values, phasors = polar_bounds(
-            self._strands, limits, box, admittance, kvar_swing, reach
+            self._strands, limits, box, admittance, kvar_swing, reach, cell, 1
         )
         return Worst(values, phasors, values) if closed else None
 

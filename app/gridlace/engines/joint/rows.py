@@ -6,9 +6,9 @@ import numpy as np
 
 from gridlace.engines.joint import graph
 from gridlace.engines.joint.graph import Graph
-from gridlace.engines.joint.limits import build_limits
 from gridlace.engines.lace.rows import Tightest
 from gridlace.engines.limits import Limits
+from gridlace.engines.safety.polar.limits import build_limits
 from gridlace.network.joint.compiling import JointGrid
 from gridlace.network.joint.flow import Strands
 from gridlace.network.kernels import Floats, Ints, Phasors

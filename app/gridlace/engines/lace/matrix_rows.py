@@ -9,12 +9,13 @@ import numpy as np
 
 from gridlace.engines.lace.tree_rows import FULL_KW
 from gridlace.engines.limits import HIGH_VOLTAGE, LOW_VOLTAGE, Limits
-from gridlace.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel, vector_kernel
+from gridlace.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 from gridlace.network.power_flow import Circuit
 
 _NOTHING_KW = 1e-9
 # An effect at right angles to its limit, to within rounding, is no effect.
 _COSINE_MIN = 1e-6
+_BLOCK = 64
 
 
 def probe_effects(circuit: Circuit, connection_count: int) -> Phasors:
@@ -37,7 +38,7 @@ def charge_matrix(effects: Phasors, limits: Limits) -> Floats:
     )
 
 
-@vector_kernel
+@inner_kernel
 def _add(total: Floats, line: Floats, times: float) -> None:
     for row in range(len(total)):
         total[row] += times * line[row]
@@ -53,12 +54,26 @@ def charges(matrix: Floats, envelopes_kw: Floats) -> Floats:
 
 
 @inner_kernel
-def _solo_kw(line: Floats, remaining: Floats) -> float:
-    solo_kw = np.inf
-    for row, charge in enumerate(line):
-        if charge > 0 and remaining[row] < solo_kw * charge:
-            solo_kw = remaining[row] / charge
-    return solo_kw
+def _block_end(line: Floats, remaining: Floats, size_kw: float, first: int) -> int:
+    """The end of the block of rows from `first`, or `first` if this much fills none of them.
+
+    That is the usual case, and is found in vector registers.
+    """
+    charge, left, count = line[first : first + _BLOCK], remaining[first : first + _BLOCK], 0
+    for row in range(len(charge)):
+        count += (left[row] <= size_kw * charge[row]) & (charge[row] > 0)
+    return first + len(charge) if count else first
+
+
+@inner_kernel
+def _solo_kw(line: Floats, remaining: Floats, likely: int) -> tuple[float, int]:
+    """The most that an envelope can take on its own, and the row that stops it."""
+    solo_kw = remaining[likely] / line[likely] if line[likely] > 0 else np.inf
+    for first in range(0, len(line), _BLOCK):
+        for row in range(first, _block_end(line, remaining, solo_kw, first)):
+            if remaining[row] < solo_kw * line[row] and line[row] > 0:
+                solo_kw, likely = remaining[row] / line[row], row
+    return solo_kw, likely
 
 
 @kernel
@@ -70,24 +85,34 @@ def greedy(
     for row, kind in enumerate(limits.kind):
         if kind > HIGH_VOLTAGE:
             spare_voltage[row] = np.inf
-    granted_kw, solo_kw = np.zeros(len(bound_kw)), np.full(len(bound_kw), np.inf)
-    fresh = np.zeros(len(bound_kw), np.bool_)
+    granted_kw, solo_kw = np.zeros(len(bound_kw)), np.where(bound_kw > 0, np.inf, 0.0)
+    fresh, stopper = np.zeros(len(bound_kw), np.bool_), np.zeros(len(bound_kw), np.int64)
+    last_stopper = 0
     while True:
         # Solo values only fall, so only the largest needs bringing up to date.
         best, best_kw = -1, _NOTHING_KW
         for envelope in by_rank:
-            if bound_kw[envelope] > 0 and solo_kw[envelope] > best_kw:
+            if solo_kw[envelope] > best_kw:
                 best, best_kw = envelope, solo_kw[envelope]
         if best < 0:
             return granted_kw
         if not fresh[best]:
-            solo_kw[best], fresh[best] = _solo_kw(matrix[best], spare_voltage), True
+            solo_kw[best], stopper[best] = _solo_kw(matrix[best], spare_voltage, stopper[best])
+            fresh[best] = True
             continue
         solo_kw[best] = 0.0
-        granted_kw[best] = max(min(bound_kw[best], _solo_kw(matrix[best], remaining)), 0.0)
-        _add(remaining, matrix[best], -granted_kw[best])
-        _add(spare_voltage, matrix[best], -granted_kw[best])
-        fresh[:] = False
+        room_kw, last_stopper = _solo_kw(matrix[best], remaining, last_stopper)
+        granted_kw[best] = max(min(bound_kw[best], room_kw), 0.0)
+        if granted_kw[best] > 0:
+            _add(remaining, matrix[best], -granted_kw[best])
+            _add(spare_voltage, matrix[best], -granted_kw[best])
+            fresh[:] = False
+            # The row that stopped each before spares most of them a look at all the rows.
+            for envelope, row in enumerate(stopper):
+                if solo_kw[envelope] > 0 and matrix[envelope, row] > 0:
+                    solo_kw[envelope] = min(
+                        solo_kw[envelope], spare_voltage[row] / matrix[envelope, row]
+                    )
 
 
 @kernel
@@ -124,10 +149,14 @@ def fill(matrix: Floats, headroom: Floats, bound_kw: Floats, weight: Floats) -> 
 def tightest_rows(matrix: Floats, limits: Limits, remaining: Floats) -> tuple[Ints, Floats]:
     """For each envelope, the row that lets it add least; among full rows, the one it loads most."""
     rows, room_kw = np.zeros(len(matrix), np.int64), np.empty(len(matrix))
+    likely = 0
     for envelope, line in enumerate(matrix):
-        room_kw[envelope] = max(_solo_kw(line, remaining), FULL_KW)
+        solo_kw, likely = _solo_kw(line, remaining, likely)
+        room_kw[envelope] = max(solo_kw, FULL_KW)
         least_kw, heaviest = room_kw[envelope] * (1 + 1e-9), 0.0
-        for row, charge in enumerate(line):
-            if charge > heaviest * limits.scale[row] and remaining[row] <= least_kw * charge:
-                rows[envelope], heaviest = row, charge / limits.scale[row]
+        for first in range(0, len(line), _BLOCK):
+            for row in range(first, _block_end(line, remaining, least_kw, first)):
+                charge = line[row]
+                if remaining[row] <= least_kw * charge and charge > heaviest * limits.scale[row]:
+                    rows[envelope], heaviest = row, charge / limits.scale[row]
     return rows, room_kw

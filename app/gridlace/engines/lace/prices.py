@@ -11,7 +11,7 @@ import numpy as np
 
 from gridlace.engines.lace import matrix_rows, tree_rows
 from gridlace.engines.lace.tree_rows import Tree
-from gridlace.network.kernels import Floats, Ints, inner_kernel, kernel
+from gridlace.network.kernels import Floats, Ints, inner_kernel, kernel, vector_kernel
 
 # The worst overload, and the share of all budgets that is spent on rows that are not just full.
 _TOLERANCE = 2e-4
@@ -93,25 +93,35 @@ def on_matrix(matrix: Floats, headroom: Floats, bound_kw: Floats, weight: Floats
             state[0, at] = state[1, at] = spent[row]
             for envelope in range(len(bound_kw)):
                 lines[at, envelope] = matrix[envelope, row] / headroom[row]
-        columns, steps = lines.T.copy(), 0
+        steps = 0
         for _ in range(_STEPS_MAX):
             buy(matrix_rows.charges(lines, state[0]), bound_kw, weight, bought_kw)
-            steps = reprice(matrix_rows.charges(columns, bought_kw), state, budget, steps)
+            steps = reprice(_loads(lines, bought_kw), state, budget, steps)
             if not steps:
                 break
         spent[rows] = state[0]
+
+
+@vector_kernel
+def _loads(lines: Floats, bought_kw: Floats) -> Floats:
+    loads = np.empty(len(lines))
+    for row in range(len(lines)):
+        total = 0.0
+        for envelope in range(len(bought_kw)):
+            total += lines[row, envelope] * bought_kw[envelope]
+        loads[row] = total
+    return loads
 
 
 @kernel
 def _fullest(matrix: Floats, load: Floats, bought_kw: Floats) -> Ints:
     """For each envelope, the most overloaded row that charges it."""
     overloaded = np.flatnonzero(load > 1 + 2 * _TOLERANCE)
+    overloaded = overloaded[np.argsort(-load[overloaded], kind="mergesort")]
     is_fullest = np.zeros(len(load), np.bool_)
     for envelope, line in enumerate(matrix):
-        fullest = np.int64(-1)
-        for row in overloaded:
-            if line[row] * bought_kw[envelope] > 0 and (fullest < 0 or load[row] > load[fullest]):
-                fullest = row
-        if fullest >= 0:
-            is_fullest[fullest] = True
+        for row in overloaded[: len(overloaded) if bought_kw[envelope] > 0 else 0]:
+            if line[row] > 0:
+                is_fullest[row] = True
+                break
     return np.flatnonzero(is_fullest)

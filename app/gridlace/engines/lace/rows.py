@@ -102,6 +102,7 @@ class MatrixRows:
         self.limits = build_limits(grid)
         effects = matrix_rows.probe_effects(grid.circuit, len(grid.connections))
         self.matrix = matrix_rows.charge_matrix(effects, self.limits)
+        self._charged: tuple[bytes | None, Floats] = None, np.empty(0)
         by_rank = _by_rank(grid)
         self._by_rank = np.column_stack([by_rank, by_rank + len(by_rank)]).ravel()
         arrays = (
@@ -113,7 +114,10 @@ class MatrixRows:
         self.size_bytes = _objects_bytes(grid.feeder) + sum(a.nbytes for a in arrays)
 
     def charges(self, envelopes_kw: Floats) -> Floats:
-        return matrix_rows.charges(self.matrix, envelopes_kw.ravel())
+        # A round asks twice for the same, and each pass over a large matrix is slow.
+        if (name := envelopes_kw.tobytes()) != self._charged[0]:
+            self._charged = name, matrix_rows.charges(self.matrix, envelopes_kw.ravel())
+        return self._charged[1].copy()
 
     def greedy(self, headroom: Floats, bound_kw: Floats) -> Floats:
         granted_kw = matrix_rows.greedy(

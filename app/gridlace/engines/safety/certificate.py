@@ -1,5 +1,7 @@
 """Judges envelopes by the worst that any use of them does to each limit, under AC power flow."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gridlace.engines.lace.rows import Rows
@@ -11,6 +13,7 @@ from gridlace.engines.limits import (
     extremes,
     readings_at,
 )
+from gridlace.engines.safety.polar.splitting import Splitter
 from gridlace.engines.safety.standard import Standard
 from gridlace.engines.safety.worst_case import Worst, WorstCase
 from gridlace.network.documents.results import Certificate
@@ -32,6 +35,7 @@ class Assessor(Standard):
         super().__init__(rows, rows.limits, base_box, margins, must_prove)
         self._worst_case = WorstCase(rows.grid, self.limits)
         self._last: tuple[object, Worst | None] = None, None
+        self._accepted: list[tuple[Floats, Floats]] = []
         self._adopt_base(self._assess_base())
 
     def on(self, base_box: Box) -> "Assessor":
@@ -57,21 +61,50 @@ class Assessor(Standard):
         if not np.count_nonzero(envelopes_kw):
             return self.base
         if (name := (envelopes_kw.tobytes(), only_if_held)) != self._last[0]:
-            self._last = name, self._certify(self.base_box.widened(envelopes_kw), only_if_held)
+            worst = self._certify(envelopes_kw, only_if_held)
+            self._last = name, worst
+            if worst is not None and worst.bounds is not None and self.holds(worst):
+                self._accepted.append((envelopes_kw.copy(), worst.bounds))
         return self._last[1]
 
-    def _certify(self, box: Box, only_if_held: bool) -> Worst | None:
+    def _certify(self, envelopes_kw: Floats, only_if_held: bool) -> Worst | None:
         ceilings = self.allowed + self._tolerance
         goals, stop_above = np.maximum(self._goals, ceilings), ceilings if only_if_held else None
-        worst = self._worst_case.certify(
-            box, self.allowed, goals, insist=self.must_prove, stop_above=stop_above
+        box = self.base_box.widened(envelopes_kw)
+        # A bound holds for any part of its box, where a new proof might not close.
+        known = next(
+            (each for kw, each in self._accepted[::-1] if (envelopes_kw <= kw).all()), None
         )
-        if worst is None or worst.bounds is None or not self.must_prove:
+        worst = self._worst_case.certify(
+            box,
+            self.allowed,
+            goals,
+            insist=self.must_prove and known is None,
+            stop_above=stop_above,
+        )
+        if worst is None or worst.bounds is None or not np.count_nonzero(worst.bounds > goals):
             return worst
+        if known is not None:
+            return worst._replace(bounds=np.maximum(known, worst.values))
+        if not self.must_prove:
+            # With no bound, voltages turn so far that a search is not to be trusted. A base case
+            # that is broken is never called safe, and may have no bound itself.
+            is_bounded = worst.bounds[goals < np.inf].max() < np.inf
+            return worst if is_bounded or len(self.broken(self.base)) else None
         # A limit that the base case breaks has nothing to prove.
-        unproved = (worst.bounds > goals) & (self.base.values <= self._goals)
-        values = np.where(unproved, worst.bounds, worst.values)
-        return worst._replace(values=values) if values.max() < np.inf else None
+        goals, bounds = np.where(self.base.values <= self._goals, goals, np.inf), worst.bounds
+        if self.holds(worst) and self._splitter:
+            limits = self.limits
+            least = -extremes(limits, -goals, bounds > goals)
+            bounds = np.minimum(bounds, self._splitter.tops(box, least)[limits.kind] * limits.scale)
+        values = np.where(bounds > goals, bounds, worst.values)
+        return Worst(values, worst.phasors, bounds) if values.max() < np.inf else None
+
+    @cached_property
+    def _splitter(self) -> Splitter | None:
+        feeder = self.rows.grid.feeder
+        is_tree = feeder.model == "unbalanced" and not feeder.earths
+        return Splitter(feeder, self.base_box) if is_tree else None
 
     def worsened_by(self, envelopes_kw: Floats, chosen: Ints) -> Flags:
         box = self.base_box.widened(envelopes_kw)
@@ -98,7 +131,9 @@ class Assessor(Standard):
     def _assess_base(self) -> Worst | None:
         box, rows = self.base_box, self.rows
         if np.count_nonzero(box.low != box.high):
-            return self._worst_case.certify(box, self.limits.allowed, self._goals, insist=False)
+            return self._worst_case.certify(
+                box, self.limits.allowed, self._goals, insist=self.must_prove
+            )
         solved, values, phasors = readings_at(
             rows.grid.circuit, rows.limits, box.low, box.reactive_kvar
         )

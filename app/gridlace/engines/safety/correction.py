@@ -38,6 +38,7 @@ _IDLE_MAX = 10
 class _Proposal(NamedTuple):
     envelopes_kw: Floats
     remaining: Floats
+    estimate: Worst
     # False if there may be room left to share.
     complete: bool
 
@@ -51,6 +52,10 @@ def grow(assessor: Standard, floor: Certified, bound_kw: Floats, allocate: Alloc
             # The certificate looks harder than the rounds do, and the next rounds know its finds.
             worst = assessor.assess(whole_watts(proposal.envelopes_kw), only_if_held=True)
             if worst is None or assessor.must_prove or assessor.holds(worst):
+                break
+            if (
+                assessor.excess(worst) <= np.maximum(assessor.excess(proposal.estimate), 0) + 1
+            ).all():
                 break
             proposal = _correct(assessor, floor, bound_kw, allocate)
         try:
@@ -78,7 +83,7 @@ def _correct(
     headroom, adjustable, secants = _start(
         allowed, floor.worst.values, assessor.slacks(floor.worst)
     )
-    tried: list[tuple[_Proposal, Worst]] = []
+    tried: list[_Proposal] = []
     previous_kw = None
     for round_number in range(_ROUNDS_MAX):
         allocated_kw = allocate(headroom, room_kw)
@@ -90,19 +95,24 @@ def _correct(
         remaining = headroom - charge
         idle = _idle(adjustable, remaining, allowed, worst.values, precision)
         whole = extra_kw is allocated_kw
-        proposal = _Proposal(floor.envelopes_kw + extra_kw, remaining, whole and idle <= _IDLE_MAX)
-        if whole and idle <= 1 and assessor.holds(worst):
+        proposal = _Proposal(
+            floor.envelopes_kw + extra_kw, remaining, worst, whole and idle <= _IDLE_MAX
+        )
+        holds = whole and assessor.holds(worst)
+        if holds and idle <= 1:
             return proposal
-        tried.append((proposal, worst))
+        tried.append(proposal)
         only_down = round_number >= _TIGHTENING_ROUND
+        if holds and only_down:
+            break
         _adjust(headroom, adjustable, secants, charge, assessor.slacks(worst), only_down)
 
-    def safe_extra_kw(attempt: tuple[_Proposal, Worst]) -> float:
-        extra_kw = (attempt[0].envelopes_kw - floor.envelopes_kw).sum()
+    def safe_extra_kw(attempt: _Proposal) -> float:
+        extra_kw = (attempt.envelopes_kw - floor.envelopes_kw).sum()
         # Squared, since a deep cut tends to cost more than a straight line says.
-        return float(extra_kw * safe_shares(assessor, floor.worst, attempt[1]).min() ** 2)
+        return float(extra_kw * safe_shares(assessor, floor.worst, attempt.estimate).min() ** 2)
 
-    return max(reversed(tried), key=safe_extra_kw)[0]
+    return max(reversed(tried), key=safe_extra_kw)
 
 
 @kernel

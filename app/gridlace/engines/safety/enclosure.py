@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, LOW_VOLTAGE
-from gridlace.engines.safety.climbing import Point, Target, adopt, middle_point, value_at
+from gridlace.engines.safety.points import Point, Target, adopt, middle_point, value_at
 from gridlace.network.grid import Box
 from gridlace.network.kernels import (
     Floats,
@@ -119,17 +119,25 @@ def _first_order(circuit: Circuit, box: Box, flow: Flow, size: Floats, out: Floa
             out[7, at] += math.sqrt(real * real + imaginary * imaginary)
 
 
+@vector_kernel
+def _remainder(row: Phasors, power_kva: Floats, inverse_shift: Floats) -> float:
+    total = 0.0
+    for port in range(len(row)):
+        total += magnitude(row[port]) * power_kva[port] * inverse_shift[port]
+    return total
+
+
 @inner_kernel
 def value_bound(
     circuit: Circuit, box: Box, enclosure: Enclosure, target: Target, least: float
 ) -> tuple[float, float, float]:
     """(2), and the phasor's least and greatest angle: a current's, for values from `least`."""
-    (centre, flow, _, unit_current), taps = enclosure.centre, circuit.tap_connection
+    (centre, flow, unit_current), taps = enclosure.centre, circuit.tap_connection
     phasor = value_at(target, centre, flow)[1] * (1 / centre[-1] if target.kind == HEAD else 1.0)
     is_voltage, size = target.kind <= HIGH_VOLTAGE, magnitude(phasor)
     turn = target.turn * (phasor.conjugate() * (1 / size) if is_voltage else 1 + 0j)
     effect = turn * target.no_load * (box.high[-1] - centre[-1])
-    along, across, rest, effect = abs(effect.real), abs(effect.imag), 0.0, 0j
+    along, across, effect = abs(effect.real), abs(effect.imag), 0j
     for tap, port in enumerate(circuit.tap_port):
         effect += target.row[port] * unit_current[tap]
         if tap + 1 == len(taps) or taps[tap + 1] != taps[tap]:
@@ -139,8 +147,7 @@ def value_bound(
                 across + abs(effect.imag) * swing_kw,
             )
             effect = 0j
-    for port, weight in enumerate(target.row):
-        rest += magnitude(weight) * enclosure.power_kva[port] * enclosure.inverse_shift[port]
+    rest = _remainder(target.row, enclosure.power_kva, enclosure.inverse_shift)
     if is_voltage:
         angle, spread = (
             math.atan2(phasor.imag, phasor.real),

@@ -8,17 +8,19 @@ import math
 import numpy as np
 
 from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, LOW_VOLTAGE, Limits
-from gridlace.engines.safety.climbing import (
+from gridlace.engines.safety.climbing import new_climbs
+from gridlace.engines.safety.enclosure import Enclosure, enclose, slope_bounds, value_bound
+from gridlace.engines.safety.points import (
     Point,
     Target,
     adopt,
-    climb,
     middle_point,
+    move_to,
+    shares_of,
     target_of,
     value_at,
 )
-from gridlace.engines.safety.enclosure import Enclosure, enclose, slope_bounds, value_bound
-from gridlace.engines.safety.search import Findings, climb_limit, record
+from gridlace.engines.safety.search import Findings, aim_at_peak, climb_one, peak_of, record
 from gridlace.network.grid import Box
 from gridlace.network.kernels import Floats, Ints, inner_kernel, kernel, nested_kernel
 from gridlace.network.power_flow import Circuit, magnitude, squared
@@ -130,20 +132,25 @@ def prove(
     (solved, point), size = middle_point(circuit, box), len(box.low)
     # Boxes that wait: their two corners, and the bound that is known for each.
     corners, known = np.empty((2, boxes_each + 1, size)), np.empty(boxes_each + 1)
-    gaps = np.zeros(size)
+    gaps, one = np.zeros(size), new_climbs(circuit, box, 1, True)
     if not solved:
         return False
     for limit in chosen:
         target, goal = target_of(circuit, limits, limit), goals[limit]
-        if whole.exists:
+        if whole.exists and peak_of(found, limit) < 0:
             # The last limit's peak is often this one's too.
             bounds[limit] = min(
                 bounds[limit], _bound_from(circuit, box, whole, target, point, goal, gaps)
             )
         if bounds[limit] <= goal:
             continue
-        if not climb_limit(circuit, box, point, target, limit, found, 0.0, 0.0):
+        if not (
+            move_to(circuit, box, point, one.shares[0])
+            if aim_at_peak(circuit, limits, box, point, limit, found, one)
+            else climb_one(circuit, limits, box, point, one)
+        ):
             return False
+        record(found, box, point, target, limit)
         adopt(corners[0, 0], box.low)
         adopt(corners[1, 0], box.high)
         known[0], waiting, settled = bounds[limit], 1, -np.inf
@@ -154,8 +161,8 @@ def prove(
                 enclose(circuit, part) if count else whole,
                 boxes_max - (count > 0),
             )
-            if count:
-                if climb(circuit, part, point, target, point.use, 0.0, 0.0) == np.inf:
+            if not shares_of(part, point.use, one.shares[0]):
+                if not climb_one(circuit, limits, part, point, one):
                     return False
                 record(found, box, point, target, limit)
             gaps[:] = 0

@@ -5,23 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, Limits, steepest_direction
-from gridlace.engines.safety.climbing import (
+from gridlace.engines.safety.climbing import Climbs, climb, new_climbs
+from gridlace.engines.safety.points import (
     Point,
     Target,
     adopt,
-    climb,
     gain_min,
     middle_point,
+    move_to,
+    place_at,
+    shares_of,
     target_of,
-    uphill,
     value_at,
 )
 from gridlace.network.grid import Box
 from gridlace.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel, nested_kernel
 from gridlace.network.power_flow import Circuit
-
-# A second climb is given up when its next step would close less than this share of its lag.
-_RIVALRY = 0.15
 
 
 class Findings(NamedTuple):
@@ -53,9 +52,7 @@ def record(found: Findings, box: Box, point: Point, target: Target, limit: int) 
     if slot < 0:
         slot = found.peak_limit[-1] % len(found.peak_shares)
         found.peak_limit[slot], found.peak_limit[-1] = limit, found.peak_limit[-1] + 1
-    for entry, at in enumerate(point.use):
-        width = box.high[entry] - box.low[entry]
-        found.peak_shares[slot, entry] = (at - box.low[entry]) / width if width else 0.5
+    shares_of(box, point.use, found.peak_shares[slot])
 
 
 @inner_kernel
@@ -64,67 +61,69 @@ def _extrapolate(
 ) -> tuple[float, complex, float]:
     """A limit's value and phasor at the corner that looks worst from the point, and their gain.
 
-    The slopes are each use's direct effect, and `feedback`. Leaves them, and the corner, in `work`.
+    The slopes are each use's direct effect, and `feedback`. Leaves them in `work`.
     """
     here, phasor, direction = value_at(target, point.use, point.flow)
     back = direction.conjugate() if target.kind <= HIGH_VOLTAGE else 1 + 0j
     turn, gain = target.turn * (point.use[-1] if target.kind == HEAD else 1.0), 0.0
     use, taps, ports, effect, moved = point.use, circuit.tap_connection, circuit.tap_port, 0j, 0j
     back *= turn
-    for tap, entry in enumerate(taps):
-        effect += target.row[ports[tap]] * point.unit_current[tap]
-        if tap + 1 == len(taps) or taps[tap + 1] != entry:
-            slope = (effect * back).real + feedback[entry]
-            move = uphill(box, use, entry, slope)
-            work[0, entry], work[1, entry] = slope, use[entry] + move
-            gain, moved, effect = (
-                gain + slope * move,
-                moved + complex(effect.real * move, effect.imag * move),
-                0j,
-            )
+    for tap in range(len(taps)):
+        effect += target.row[np.uint64(ports[tap])] * point.unit_current[tap]
+        if tap + 1 == len(taps) or taps[tap + 1] != taps[tap]:
+            entry = np.uint64(taps[tap])
+            work[entry] = slope = (effect * back).real + feedback[entry]
+            # Written with no branch to mispredict.
+            move = (slope > 0) * (box.high[entry] - use[entry])
+            move += (slope < 0) * (box.low[entry] - use[entry])
+            gain += slope * move
+            moved, effect = moved + complex(effect.real * move, effect.imag * move), 0j
     phasor += moved * turn
-    work[1, -1] = box.high[-1] if target.kind == HIGH_VOLTAGE else box.low[-1]
+    work[-1] = 1.0 if target.kind == HIGH_VOLTAGE else -1.0
     if target.kind <= HIGH_VOLTAGE:
-        gain += abs(work[1, -1] - use[-1])
+        gain += abs((box.high[-1] if target.kind == HIGH_VOLTAGE else box.low[-1]) - use[-1])
         return here + gain, abs(here + gain) + 0j, gain
     value = (phasor * steepest_direction(target.kind, target.sector_edge, phasor).conjugate()).real
     return value, phasor, abs(value - here)
 
 
+@inner_kernel
+def _aim(box: Box, point: Point, slopes: Floats, limit: int, climbs: Climbs, job: int) -> None:
+    """Starts a climb at the corner that the slopes favour."""
+    climbs.limit[job], shares = limit, climbs.shares[job]
+    shares_of(box, point.use, shares)
+    for entry, slope in enumerate(slopes):
+        shares[entry] = 1.0 if slope > 0 else 0.0 if slope < 0 else shares[entry]
+
+
 @nested_kernel
-def climb_limit(
+def climb_one(circuit: Circuit, limits: Limits, box: Box, point: Point, climbs: Climbs) -> bool:
+    """Makes the first climb, and leaves the point solved exactly at its peak."""
+    if not climb(circuit, limits, box, climbs, 1, 0.0):
+        return False
+    place_at(circuit, box, point, climbs.shares[0], climbs.voltage[0])
+    return move_to(circuit, box, point, climbs.shares[0])
+
+
+@nested_kernel
+def aim_at_peak(
     circuit: Circuit,
+    limits: Limits,
     box: Box,
     point: Point,
-    target: Target,
     limit: int,
     found: Findings,
-    mark: float,
-    roughness: float,
+    climbs: Climbs,
 ) -> bool:
-    """From its last peak, else from the point. False if a use has no solution.
-
-    A current that was small can peak on its reactive part, so its own corner is tried as well.
-    """
-    work, slot, best = np.zeros((4, len(box.low))), peak_of(found, limit), -np.inf
-    corner, peak = work[1], work[3]
+    """Starts the first climb at the limit's last peak, and is true, or else at a likely corner."""
+    slot, work = peak_of(found, limit), np.zeros((2, len(box.low)))
     if slot >= 0:
-        for entry, share in enumerate(found.peak_shares[slot]):
-            peak[entry] = (1 - share) * box.low[entry] + share * box.high[entry]
-        best = climb(circuit, box, point, target, peak, mark, roughness)
-        adopt(peak, point.use)
-    if best == -np.inf or (best < np.inf and target.kind > HIGH_VOLTAGE):
-        promised = _extrapolate(circuit, box, point, target, work[2], work)[0]
-        if promised > best + target.gain_min:
-            value = climb(circuit, box, point, target, corner, mark, roughness)
-            best = (
-                value
-                if value >= best
-                else climb(circuit, box, point, target, peak, mark, roughness)
-            )
-    if best < np.inf:
-        record(found, box, point, target, limit)
-    return best < np.inf
+        climbs.limit[0] = limit
+        adopt(climbs.shares[0], found.peak_shares[slot])
+    else:
+        _extrapolate(circuit, box, point, target_of(circuit, limits, limit), work[0], work[1])
+        _aim(box, point, work[1], limit, climbs, 0)
+    return slot >= 0
 
 
 @kernel
@@ -133,6 +132,7 @@ def climb_groups(
     limits: Limits,
     box: Box,
     chosen: Ints,
+    firsts: Ints,
     marks: Floats,
     roughness: float,
     band_pu: float,
@@ -141,54 +141,76 @@ def climb_groups(
     """Climbs each group's known peaks or its worst limit, then those that may pass their marks.
 
     The rest are extrapolated from the nearest peak in their group, with the gain as their doubt.
-    One is left so if that is under `roughness` times its excess. `chosen` is sorted by group.
+    One is left so if that is under `roughness` times its excess. The groups go side by side,
+    in waves. `chosen` is sorted by group, and `firsts` has where each begins and the last ends.
     """
-    (solved, point), work = middle_point(circuit, box), np.zeros((4, len(box.low)))
-    values, doubts = np.full(len(chosen), -np.inf), np.full(len(chosen), np.inf)
-    phasors, first, feedback = np.zeros(len(chosen), np.complex128), 0, work[2]
-    while solved and first < len(chosen):
-        last, next_at, has_peak = first, -1, False
-        while last < len(chosen) and limits.group[chosen[last]] == limits.group[chosen[first]]:
-            if peak_of(found, chosen[last]) >= 0:
-                values[last], next_at = np.inf, last
-            last += 1
-        feedback[:] = 0
-        while next_at >= 0 or not has_peak:
-            if next_at >= 0:
-                limit, has_peak = chosen[next_at], True
-                target = target_of(circuit, limits, limit)
-                if not climb_limit(
-                    circuit, box, point, target, limit, found, marks[limit], roughness / 4
-                ):
-                    return False
-                values[next_at], doubts[next_at] = -np.inf, 0.0
-                _extrapolate(circuit, box, point, target, work[3], work)
-                for entry in range(len(feedback) if target.kind <= HIGH_VOLTAGE else 0):
-                    feedback[entry] = point.slopes[entry] - work[0, entry]
-            next_at, worst = -1, -np.inf
-            for at in range(first, last):
-                limit = chosen[at]
-                scale, least = limits.scale[limit], gain_min(limits, limit)
-                if values[at] < np.inf and _is_open(
-                    values[at], doubts[at], marks[limit], least, roughness
-                ):
+    (solved, point), work = middle_point(circuit, box), np.zeros((3, len(box.low)))
+    values, doubts = np.full(len(marks), -np.inf), np.full(len(marks), np.inf)
+    phasors, (direct, feedback, none) = (
+        np.zeros(len(marks), np.complex128),
+        (work[0], work[1], work[2]),
+    )
+    room = 2 * min(len(chosen), len(found.peak_shares) + len(firsts))
+    done, due = new_climbs(circuit, box, room, True), new_climbs(circuit, box, room, True)
+    made, is_first = 0, True
+    while solved and (is_first or made):
+        job = count = 0
+        for group in range(len(firsts) - 1):
+            members, had = chosen[firsts[group] : firsts[group + 1]], count
+            for limit in members:
+                slot = peak_of(found, limit) if is_first else -1
+                if slot >= 0:
+                    due.limit[count], count, doubts[limit] = limit, count + 1, 0.0
+                    adopt(due.shares[count - 1], found.peak_shares[slot])
+            is_unseen, next_limit = is_first and count == had, -1
+            while is_unseen or (
+                job < made and limits.group[done.limit[job]] == limits.group[members[0]]
+            ):
+                feedback[:] = 0
+                if not is_unseen:
+                    limit = done.limit[job]
                     target = target_of(circuit, limits, limit)
-                    value, phasor, doubt = _extrapolate(circuit, box, point, target, feedback, work)
+                    place_at(circuit, box, point, done.shares[job], done.voltage[job])
+                    record(found, box, point, target, limit)
+                    promised = _extrapolate(circuit, box, point, target, none, direct)[0]
+                    for entry in range(len(feedback) if target.kind <= HIGH_VOLTAGE else 0):
+                        feedback[entry] = done.slopes[job, entry] - direct[entry]
+                    # A current that was small can peak on its reactive part, away from its corner.
+                    is_retried = target.kind > HIGH_VOLTAGE and values[limit] < np.inf
+                    if is_retried and promised > done.value[job] + target.gain_min:
+                        _aim(box, point, direct, limit, due, count)
+                        count += 1
+                    values[limit], job = np.inf, job + 1
+                next_limit, worst = -1, -np.inf
+                for limit in members:
+                    least, mark = gain_min(limits, limit), marks[limit]
+                    if not _is_open(values[limit], doubts[limit], mark, least, roughness):
+                        continue
+                    target = target_of(circuit, limits, limit)
+                    value, phasor, doubt = _extrapolate(
+                        circuit, box, point, target, feedback, direct
+                    )
                     # Other uses move a current through the voltages, which the band bounds.
                     doubt += band_pu * abs(value) * (target.kind > HIGH_VOLTAGE)
-                    if doubt <= doubts[at]:
-                        values[at], phasors[at], doubts[at] = (
-                            value,
-                            phasor,
-                            doubt if has_peak else np.inf,
-                        )
-                is_open = _is_open(values[at], doubts[at], marks[limit], least, roughness)
-                if is_open and not values[at] / scale <= worst:
-                    next_at, worst = at, values[at] / scale
-        first = last
-    for at, limit in enumerate(chosen):
-        if values[at] > found.values[limit]:
-            found.values[limit], found.phasors[limit] = values[at], phasors[at]
+                    if doubt <= doubts[limit]:
+                        values[limit], phasors[limit] = value, phasor
+                        doubts[limit] = np.inf if is_unseen else doubt
+                    is_open = _is_open(values[limit], doubts[limit], mark, least, roughness)
+                    if is_open and not values[limit] / limits.scale[limit] <= worst:
+                        next_limit, worst = limit, values[limit] / limits.scale[limit]
+                is_unseen = False
+            if next_limit >= 0:
+                target = target_of(circuit, limits, next_limit)
+                _extrapolate(circuit, box, point, target, none, direct)
+                _aim(box, point, direct, next_limit, due, count)
+                values[next_limit], doubts[next_limit], count = np.inf, 0.0, count + 1
+        for job in range(count):
+            due.mark[job] = marks[due.limit[job]]
+        solved = climb(circuit, limits, box, due, count, roughness / 4)
+        done, due, made, is_first = due, done, count, False
+    for limit in chosen:
+        if found.values[limit] < values[limit] < np.inf:
+            found.values[limit], found.phasors[limit] = values[limit], phasors[limit]
     return solved
 
 
@@ -199,86 +221,11 @@ def _is_open(value: float, doubt: float, mark: float, least: float, roughness: f
 
 
 @kernel
-def restart(
-    circuit: Circuit,
-    limits: Limits,
-    box: Box,
-    chosen: Ints,
-    largest: Ints,
-    spare: int,
-    found: Findings,
-) -> bool:
-    """Looks for other peaks: with each phase's uses at one end, then with the largest flipped.
-
-    Flips start from each new best, and for the first `spare` limits from every other peak too.
-    """
-    (solved, point), size = middle_point(circuit, box), len(box.low)
-    phase, start = np.zeros(size, np.int64), np.empty(size)
-    seen = np.empty(3 if len(circuit.parent) else 9)
-    for tap, entry in enumerate(circuit.tap_connection):
-        heading = circuit.port_no_load[circuit.tap_port[tap]].imag
-        phase[entry] = 0 if heading == 0 else 1 if heading < 0 else 2
-    for index, limit in enumerate(chosen):
-        target, best = target_of(circuit, limits, limit), -np.inf
-        if not solved or not climb_limit(circuit, box, point, target, limit, found, 0.0, 0.0):
-            return False
-        for attempt in range(len(seen)):
-            adopt(start, point.use)
-            for entry in range(size - 1 if attempt else 0):
-                is_high = (attempt - 1) >> phase[entry] & 1
-                start[entry] = box.high[entry] if is_high else box.low[entry]
-            value = climb(circuit, box, point, target, start, best, _RIVALRY * (attempt > 0))
-            seen[attempt], is_new = value, value > best or index < spare
-            for earlier in seen[:attempt]:
-                is_new &= abs(value - earlier) > target.gain_min
-            if is_new and value < np.inf:
-                value = _flip(circuit, box, point, target, limit, largest, found)
-            if value == np.inf:
-                return False
-            best = max(best, value)
-    return True
-
-
-@nested_kernel
-def _flip(
-    circuit: Circuit,
-    box: Box,
-    point: Point,
-    target: Target,
-    limit: int,
-    largest: Ints,
-    found: Findings,
-) -> float:
-    """From the point's peak, moves one use at a time to its other end, for as long as one gains."""
-    work = np.empty((3, len(box.low)))
-    peak, held = work[0], Box(work[1], work[2], box.reactive_kvar)
-    best, value, left = -np.inf, 0.0, 0
-    for attempt in range(4 * len(largest) + 1):
-        if not attempt or best + target.gain_min < value:
-            best, left = climb(circuit, box, point, target, point.use, 0.0, 0.0), len(largest)
-            if best == np.inf:
-                break
-            adopt(peak, point.use)
-            record(found, box, point, target, limit)
-        if not left:
-            break
-        adopt(held.low, box.low)
-        adopt(held.high, box.high)
-        # Held there, or it would go back before the others had answered its move.
-        entry, left = largest[attempt % len(largest)], left - 1
-        is_high = 2 * peak[entry] > box.low[entry] + box.high[entry]
-        held.low[entry] = held.high[entry] = box.low[entry] if is_high else box.high[entry]
-        value = climb(circuit, held, point, target, peak, best, _RIVALRY)
-        if value == np.inf:
-            return value
-    return best
-
-
-@kernel
 def slopes_at_peak(
     circuit: Circuit, limits: Limits, box: Box, limit: int, found: Findings
 ) -> Floats:
-    (solved, point) = middle_point(circuit, box)
-    if solved:
-        climb_limit(circuit, box, point, target_of(circuit, limits, limit), limit, found, 0.0, 0.0)
-    return point.slopes
+    (solved, point), climbs = middle_point(circuit, box), new_climbs(circuit, box, 1, True)
+    aim_at_peak(circuit, limits, box, point, limit, found, climbs)
+    solved = solved and climb(circuit, limits, box, climbs, 1, 0.0)
+    slopes: Floats = climbs.slopes[0] if solved else np.zeros(len(box.low))
+    return slopes

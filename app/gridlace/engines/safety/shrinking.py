@@ -76,6 +76,9 @@ def shrink(assessor: Standard, floor: Certified, proposed_kw: Floats) -> Certifi
         else:
             kept = _kept_shares(assessor, floor, envelopes_kw, worst, cut, limited_by)
         unsafe_kw, extra_kw = envelopes_kw, extra_kw * kept
+    if worst is None:
+        # Not even a sliver has a solution and a bound.
+        return floor._replace(limited_by=limited_by)
     raise NoSafeAnswerError("its answer could not be made safe")
 
 

@@ -1,14 +1,14 @@
 """The worst value of every limit over a box of uses: bounded where that works, else searched."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, LOW_VOLTAGE, Limits, extremes, readings_at
+from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, LOW_VOLTAGE, Limits, extremes
 from gridlace.engines.safety.enclosure import Enclosure, enclose
 from gridlace.engines.safety.proof import prove, value_bounds
-from gridlace.engines.safety.search import Findings, climb_groups, restart, slopes_at_peak
+from gridlace.engines.safety.restarts import restart
+from gridlace.engines.safety.search import Findings, climb_groups, slopes_at_peak
 from gridlace.engines.safety.tree_bounds import at_corners, tree_bounds
 from gridlace.network.grid import Box, Grid
 from gridlace.network.kernels import Flags, Floats, Phasors
@@ -17,6 +17,7 @@ from gridlace.network.kernels import Flags, Floats, Phasors
 _LIMITS_WORK = 4_000_000
 _BOXES_WORK = 100_000
 _BOXES_EACH = 24
+_PARTS_MAX = 64
 # How much more of that a proof gets that is insisted on.
 _INSISTENCE = 8
 # An unproved peak is always searched again if this share of its bound's gap would pass its goal.
@@ -24,9 +25,7 @@ _GAP_SHARE_MAX = 0.25
 # Other limits are as far as this goes, which is counted times the uses as well.
 _RESTARTS_WORK = 40_000
 _FLIPS_MAX = 12
-_PEAKS_KEPT = 64
-# With no bound at all, voltages turn so far that any corner may be the worst. This many are tried.
-_CORNERS_MAX = 2_048
+_PEAKS_KEPT = 256
 # In nominal voltages or ratings: a bound this near to a value that is reached says all there is.
 _SHARP = 2e-5
 # By kind of limit, how near to its bound a certificate's figure needs no more search.
@@ -82,7 +81,7 @@ class WorstCase:
         stop_above: Floats | None = None,
     ) -> Worst | None:
         """Each limit is bounded to its goal, or else searched; but not once one is `stop_above`."""
-        found, whole, allowance = self._findings(), None, 0.0 * self._limits.scale
+        found, allowance = self._findings(), 0.0 * self._limits.scale
         first = self._on_tree(box, marks, 0.0, bounded=True) if self.is_tree else None
         if not (first or (not self.is_tree and self._climb(box, self._is_set, marks, 0.0, found))):
             return None
@@ -90,25 +89,23 @@ class WorstCase:
             found = found._replace(values=first.values, phasors=first.phasors.copy())
         if stop_above is not None and np.count_nonzero(found.values > stop_above):
             return Worst(found.values, found.phasors)
-        if first and first.bounds is not None:
+        if first and first.bounds is not None and first.bounds.max() < np.inf:
             bounds = first.bounds
-        elif not self._climb_tops(box, found):
+        elif not (first or self._climb_tops(box, found)):
             return None
         else:
-            whole = enclose(self._circuit, box)
-            bounds = value_bounds(self._circuit, self._limits, box, whole)
-            self._allow_for_folds(whole, allowance)
+            bounds = self._first_bounds(box, allowance)
         # The certificate's figures need the top of each kind as well.
         tops = extremes(self._limits, found.values, self._is_set)[self._limits.kind]
         figures = np.minimum(
             goals - allowance, (tops + _FIGURE_PRECISION[self._limits.kind]) * self._limits.scale
         )
         if np.count_nonzero(self._is_set & (bounds > figures)):
-            whole = whole or enclose(self._circuit, box)
-            solved = self._prove(box, whole, goals - allowance, found, bounds, insist)
+            whole, by_tree = enclose(self._circuit, box), bounds.copy() if first else None
             if not (
-                solved
+                self._prove(box, whole, goals - allowance, found, bounds, insist)
                 and self._search(box, whole, marks, goals - allowance, figures, found, bounds)
+                and (by_tree is None or self._pair_sides(box, whole, goals, by_tree, found, bounds))
             ):
                 return None
         phasors = self._steering(first.phasors, found) if first else found.phasors
@@ -116,7 +113,47 @@ class WorstCase:
 
     def slopes(self, box: Box, limit: int) -> Floats:
         """At the limit's peak."""
-        return slopes_at_peak(self._circuit, self._limits, box, limit, self._findings())
+        slopes: Floats = slopes_at_peak(self._circuit, self._limits, box, limit, self._findings())
+        return slopes
+
+    def _first_bounds(self, box: Box, allowance: Floats) -> Floats:
+        """The box is halved until each part has an enclosure; if that fails, they are infinite."""
+        circuit, limits, parts = self._circuit, self._limits, [box]
+        bounds = np.full(len(allowance), -np.inf)
+        for _ in range(_PARTS_MAX):
+            part = parts.pop()
+            if (own := self._part_bounds(part, allowance)) is not None:
+                bounds = np.maximum(bounds, own)
+                if not parts:
+                    return bounds
+                continue
+            entry = np.argmax(np.append(circuit.path_impedance, 1) * (part.high - part.low))
+            low, high = part.low.copy(), part.high.copy()
+            low[entry] = high[entry] = (low[entry] + high[entry]) / 2
+            parts += [part._replace(low=low), part._replace(high=high)]
+        if self._grid.folds:
+            # Nothing bounds the folded nodes, so no voltage can be proved.
+            allowance[limits.kind <= HIGH_VOLTAGE] = 1
+        return np.full(len(allowance), np.inf)
+
+    def _part_bounds(self, part: Box, allowance: Floats) -> Floats | None:
+        """Raises the allowance for the folded nodes to what this part needs."""
+        circuit, limits, grid = self._circuit, self._limits, self._grid
+        if self.is_tree:
+            flows, values = np.ones_like(self._flows), np.zeros(len(allowance))
+            if not at_corners(circuit, limits, part, flows, values, values.astype(complex)):
+                return None
+            bounds = tree_bounds(circuit, part, flows)
+            return bounds if bounds.max() < np.inf else None
+        if not (enclosure := enclose(circuit, part)).exists:
+            return None
+        if grid.folds:
+            current = enclosure.power_kva / (abs(enclosure.centre.flow.voltage) - enclosure.radius)
+            needed = grid.folds.allowances_pu(
+                current, len(grid.probes), grid.feeder.voltage_min_pu
+            ).ravel()
+            allowance[: needed.size] = np.maximum(allowance[: needed.size], needed)
+        return value_bounds(circuit, limits, part, enclosure)
 
     def _climb_tops(self, box: Box, found: Findings) -> bool:
         """An extrapolation may overshoot, and must not stand as a certificate's figure."""
@@ -145,7 +182,8 @@ class WorstCase:
             return True
         # The peaks go first, as they may fail; then neighbours follow each other, and share them.
         order = np.where(self._has_peak()[chosen], -1, self._limits.group[chosen])
-        chosen = chosen[np.argsort(order, kind="stable")]
+        # Voltages that are insisted on have a second proof, so currents get the boxes first.
+        chosen = chosen[np.lexsort((order, insist & (self._limits.kind[chosen] <= HIGH_VOLTAGE)))]
         boxes = _BOXES_EACH * effort, _BOXES_WORK * effort // self._size
         return prove(
             self._circuit, self._limits, box, whole, chosen, goals, *boxes, insist, found, bounds
@@ -181,14 +219,13 @@ class WorstCase:
             own = np.flatnonzero(is_open & (limits.kind == kind) & (bounds <= goals))
             tops.append(own[np.argsort(-found.values[own] / limits.scale[own])[: 1 + count // 16]])
         chosen, before = np.concatenate([unproved, *tops]), found.values + _SHARP * limits.scale
-        if not prove(circuit, limits, box, whole, chosen, figures, 1, 0, True, found, bounds):
+        fresh = chosen[~(has_peak & (bounds > goals))[chosen]]
+        if not prove(circuit, limits, box, whole, fresh, figures, 1, 0, True, found, bounds):
             return False
         largest = np.argsort(-swing_pu, kind="stable")[: min(_FLIPS_MAX, uses)]
         chosen = chosen[bounds[chosen] > figures[chosen]]
         spare = min(count - len(chosen), int(np.count_nonzero(bounds[chosen] > goals[chosen])))
         if not restart(circuit, limits, box, chosen, largest, spare, found):
-            return False
-        if np.isinf(bounds[self._is_set]).any() and not self._try_corners(box, marks, found):
             return False
         # A new peak may be its neighbours' too.
         groups = limits.group[(found.values > before) & (bounds > goals)]
@@ -196,27 +233,33 @@ class WorstCase:
             box, (bounds > goals) & np.isin(limits.group, groups), marks, 0.0, found
         )
 
-    def _try_corners(self, box: Box, marks: Floats, found: Findings) -> bool:
-        """Climbs from any corner that is past a mark and worse than what has been found."""
-        circuit, limits, width = self._circuit, self._limits, box.high - box.low
-        if 2 ** int(np.count_nonzero(width)) > _CORNERS_MAX:
+    def _pair_sides(
+        self,
+        box: Box,
+        whole: Enclosure,
+        goals: Floats,
+        by_tree: Floats,
+        found: Findings,
+        bounds: Floats,
+    ) -> bool:
+        """The tree's bounds part a current by the sign of its kW, and the others by sectors.
+
+        So where one side rests on a sector, the other side's sector must be proved too.
+        """
+        is_current, limits = self._limits.kind > HIGH_VOLTAGE, self._limits
+        other = np.roll(np.arange(len(bounds)), len(bounds) // 2)
+        by_sector = is_current & (by_tree > goals) & (bounds <= goals)
+        np.copyto(bounds, by_tree, where=is_current & (by_tree <= goals))
+        if not len(due := np.flatnonzero(by_sector[other] & ~by_sector)):
             return True
-        shares = np.array(list(product(*((0.0, 1.0) if each else (0.0,) for each in width))))
-        readings = [
-            readings_at(circuit, limits, box.low + each * width, box.reactive_kvar)
-            for each in shares
-        ]
-        values = np.array([np.where(solved, each, -np.inf) for solved, each, _ in readings])
-        missed = values.max(axis=0) > np.maximum(marks, found.values + _SHARP * limits.scale)
-        for limit in np.flatnonzero(missed):
-            own = np.flatnonzero(self._peak_limit[:-1] == limit)
-            slot = own[0] if len(own) else self._peak_limit[-1] % _PEAKS_KEPT
-            self._peak_limit[-1] += not len(own)
-            self._peak_limit[slot], self._peak_shares[slot] = (
-                limit,
-                shares[values[:, limit].argmax()],
-            )
-        return not missed.any() or self._climb(box, missed, marks, 0.0, found)
+        again, boxes = np.full(len(bounds), np.inf), _BOXES_WORK // self._size
+        solved = prove(
+            self._circuit, limits, box, whole, due, goals, _BOXES_EACH, boxes, True, found, again
+        )
+        is_met = again[due] <= goals[due]
+        bounds[due[is_met]] = np.maximum(bounds, again)[due[is_met]]
+        bounds[other[due[~is_met]]] = by_tree[other[due[~is_met]]]
+        return solved
 
     def _on_tree(self, box: Box, marks: Floats, roughness: float, *, bounded: bool) -> Worst | None:
         circuit, limits = self._circuit, self._limits
@@ -246,9 +289,10 @@ class WorstCase:
     ) -> bool:
         chosen, feeder = np.flatnonzero(among), self._grid.feeder
         chosen = chosen[np.argsort(self._limits.group[chosen], kind="stable")]
+        firsts = np.append(np.unique(self._limits.group[chosen], return_index=True)[1], len(chosen))
         band_pu = feeder.voltage_max_pu / feeder.voltage_min_pu - 1
         return climb_groups(
-            self._circuit, self._limits, box, chosen, marks, roughness, band_pu, found
+            self._circuit, self._limits, box, chosen, firsts, marks, roughness, band_pu, found
         )
 
     def _steering(self, at_corner: Phasors, found: Findings) -> Phasors:
@@ -263,15 +307,3 @@ class WorstCase:
         has_peak = np.zeros(len(self._is_set) + 1, np.bool_)
         has_peak[self._peak_limit[:-1]] = True
         return has_peak[:-1]
-
-    def _allow_for_folds(self, whole: Enclosure, allowance: Floats) -> None:
-        grid = self._grid
-        if grid.folds and whole.exists:
-            current = whole.power_kva / (abs(whole.centre.flow.voltage) - whole.radius)
-            by_probe = grid.folds.allowances_pu(
-                current, len(grid.probes), grid.feeder.voltage_min_pu
-            )
-            allowance[: by_probe.size] = by_probe.ravel()
-        elif grid.folds:
-            # Nothing bounds the folded nodes, so no voltage can be proved.
-            allowance[self._limits.kind <= HIGH_VOLTAGE] = 1

@@ -62,7 +62,7 @@ class Check:
         }
 
     def mend(self, was: Mapping[Link, Link], report: Report) -> float:
-        """Lowers ratings and narrows bands. Returns the error of the source that covers the rest."""
+        """Lowers ratings and narrows bands. Returns the source error that covers the rest."""
         tool = self._reference.tool
         report.include(self._report)
         self._report_range(report)
@@ -74,7 +74,8 @@ class Check:
                 report.add(
                     "check",
                     f"largest voltage difference from {tool} {when}: {gaps_pu.max():.7f} pu, at "
-                    f"node {quoted(node)} (every node, {counted(len(pairs), noun)}, constant power)",
+                    f"node {quoted(node)} (every node, {counted(len(pairs), noun)}, "
+                    "constant power)",
                 )
         if self._in_trials:
             self._hold_loadings(was, report)

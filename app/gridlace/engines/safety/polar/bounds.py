@@ -4,17 +4,17 @@ voltages and angles: (9) of docs/explanation/networks.md.
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from gridlace.engines.joint.anchors import Reach, anchored, remainders
-from gridlace.engines.joint.limits import Ranges, highest, sector, weighted, whole_kw
 from gridlace.engines.limits import Limits
 from gridlace.engines.safety.intervals import ONE, common, reciprocal, scaled, square, times
+from gridlace.engines.safety.polar.anchors import Reach, anchored, remainders
+from gridlace.engines.safety.polar.limits import Ranges, highest, sector, weighted, whole_kw
 from gridlace.network.grid import Box
 from gridlace.network.joint.flow import Strands
-from gridlace.network.kernels import Floats, Phasors, inner_kernel, kernel
-from gridlace.network.power_flow import squared
+from gridlace.network.kernels import Floats, Ints, Phasors, inner_kernel, kernel
 
 # The enclosure is checked before it is used, so these only decide how soon one is found.
 _INFLATION, _FLOOR, _ROUNDS_MAX = 5e-4, 1e-6, 60
@@ -22,6 +22,22 @@ _INFLATION, _FLOOR, _ROUNDS_MAX = 5e-4, 1e-6, 60
 _VOLTS_MIN, _ANGLE_MAX_RAD = 0.2, 1.0
 # Covers the residual of the solution that the anchors start from.
 _SLACK = -1e-7 + 1e-7j
+
+
+class Cell(NamedTuple):
+    """The uses of a box whose sums keep to some intervals, and intervals that hold their flows."""
+
+    # By strand, and then by bundle: the kW of all its entries, at its node or below.
+    sums_kw: Phasors
+    # By strand: its squared voltage (row 0) and its angle.
+    voltage: Phasors
+
+
+def whole_cell(strands: Strands, start: Phasors) -> Cell:
+    """Its intervals are only the solution `start`, until `polar_bounds` has grown them."""
+    count = len(strands.parent) + len(strands.bundle_parent)
+    voltage = np.array([abs(start) ** 2, np.angle(start)]) * ONE
+    return Cell(np.full(count, complex(-np.inf, np.inf)), voltage)
 
 
 @kernel
@@ -32,27 +48,37 @@ def polar_bounds(
     admittance: Phasors,
     kvar_swing: Floats,
     reach: Reach,
+    cell: Cell,
+    rounds_min: int,
 ) -> tuple[bool, Floats, Phasors]:
-    """Whether an enclosure was found, and then each limit's bound with a phasor to steer by."""
+    """Whether an enclosure was found, and then each limit's bound with a phasor to steer by.
+
+    It starts from the cell's intervals, and leaves the new ones there.
+    """
     work = np.zeros((15, len(admittance)), np.complex128)
     own, state, falls, factors = work[5:7], work[7:11], work[11:13], work[13:15]
-    bundle_kw = np.zeros(len(strands.bundle_parent), np.complex128)
+    strand_kw, bundle_kw = cell.sums_kw[: len(admittance)], cell.sums_kw[len(admittance) :]
     ranges, closed = Ranges(work[0], work[1], work[2], work[3], work[4], bundle_kw), False
-    _add_uses(strands, box, kvar_swing, own, bundle_kw)
+    own_bundle_kw = np.zeros_like(bundle_kw)
+    _add_uses(strands, box, kvar_swing, own, own_bundle_kw)
+    _narrow_sums(strands.parent, own[0], strand_kw)
+    _narrow_sums(strands.bundle_parent, own_bundle_kw, bundle_kw)
     source = complex(box.low[-1] ** 2, box.high[-1] ** 2)
-    for strand, voltage in enumerate(reach.voltage):
-        state[2, strand], state[3, strand] = squared(voltage) * ONE, cmath.phase(voltage) * ONE
+    for strand in range(len(admittance)):
+        state[2, strand], state[3, strand] = cell.voltage[0, strand], cell.voltage[1, strand]
     left_kva = np.zeros(len(reach.tap_strand) if len(reach.linear) else 0)
-    for _ in range(_ROUNDS_MAX):
-        if not _assume(state, own, admittance, ranges):
+    for rounds_made in range(1, _ROUNDS_MAX + 1):
+        closed = _assume(state, own, admittance, ranges)
+        if not closed:
             break
         _carry_up(strands, ranges, state[0], falls, factors)
         if len(left_kva):
             remainders(reach, ranges.size, state[1], left_kva)
         closed = _carry_down(strands, source, falls, state, reach, left_kva)
-        if closed:
+        if closed and rounds_made >= rounds_min:
             break
     for strand in range(len(admittance) if closed else 0):
+        cell.voltage[0, strand], cell.voltage[1, strand] = state[2, strand], state[3, strand]
         _set_voltage(ranges, strand, state[2, strand], state[3, strand])
     values, phasors = highest(strands, limits, ranges)
     return closed, values, phasors
@@ -71,8 +97,24 @@ def _add_uses(
         kvar += complex(-kvar_swing[entry], kvar_swing[entry])
         for leg in range(3):
             own[1, strands.leg_strand[entry, leg]] += strands.leg_share[entry, leg] * kvar
-    for bundle in range(len(bundle_kw) - 1, strands.first_bundle[1] - 1, -1):
-        bundle_kw[strands.bundle_parent[bundle]] += bundle_kw[bundle]
+
+
+@inner_kernel
+def _narrow_sums(parent: Ints, own_kw: Phasors, sums_kw: Phasors) -> None:
+    """(11). Leaves in `own_kw` what each sum has more than its children's, end by end."""
+    for at in range(len(parent) - 1, -1, -1):
+        sums_kw[at] = common(sums_kw[at], own_kw[at])
+        if parent[at] >= 0:
+            own_kw[parent[at]] += sums_kw[at]
+    for at, above in enumerate(parent):
+        if above >= 0:
+            others_kw, all_kw = own_kw[above] - sums_kw[at], sums_kw[above]
+            left_kw = complex(all_kw.real - others_kw.imag, all_kw.imag - others_kw.real)
+            sums_kw[at] = common(sums_kw[at], left_kw)
+    for at, above in enumerate(parent):
+        own_kw[at] = sums_kw[at]
+        if above >= 0:
+            own_kw[above] -= sums_kw[at]
 
 
 @inner_kernel
@@ -149,7 +191,8 @@ def _carry_down(
             volts = state[2, above] + scaled(-1.0, fall)
             tangent = times(across, reciprocal(assumed + along))
             angle = state[3, above] - complex(math.atan(tangent.imag), math.atan(tangent.real))
-            closed &= assumed.real + along.real > 0
+            if not assumed.real + along.real > 0:
+                angle = complex(-np.inf, np.inf)
         if reach.row[strand] >= 0:
             own_volts, own_angle = anchored(reach, strand, left_kva)
             volts, angle = common(volts, own_volts + _SLACK), common(angle, own_angle + _SLACK)
