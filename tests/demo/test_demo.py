@@ -36,6 +36,7 @@ def test_each_example_shows_what_it_is_named_for_and_its_meters_obey(service):
     for example in EXAMPLES:
         service.http.put_feeder(example.feeder, example.id)
         service.issue(forecast(example, night, night + timedelta(days=1)), example.id)
+    for example in EXAMPLES:
         post_readings(service.engine, example, noon, noon + 2 * STEP)
 
     def held_by(name, side, moment):

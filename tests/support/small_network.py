@@ -4,6 +4,8 @@ from collections import defaultdict
 from datetime import datetime
 from itertools import pairwise
 
+import numpy as np
+
 from tests.oracles.opendss import Circuit
 from tests.support.documents import state
 
@@ -89,7 +91,8 @@ def excess(feeders, loads_kw, items):
 
     `items` and `loads_kw` are of the feeders that serve envelopes. Any other draws its allowance,
     unless it has assumed loads. All is referred to the low voltage, which ideal transformers allow,
-    and on one phase the worst uses are those of everybody in the same direction.
+    and on one phase the worst uses are those of everybody in the same direction. Where an item owns
+    up to a broken base case, a limit counts from what it is with no envelope used.
     """
     lines, connections, loads, ranges_kw = [], [], {}, {}
 
@@ -131,5 +134,13 @@ def excess(feeders, loads_kw, items):
     refer("mv", "grid")
     whole = _feeder(LV_V, 1_000, [], connections) | {"basis": "flexible", "lines": lines}
     circuit = Circuit(whole | {"source": {"node": "grid", "rating_kva": 1_000}}, {"loads": loads})
-    uses = ({name: own[way] for name, own in ranges_kw.items()} for way in (0, 1))
-    return float(max(circuit.excess(use).max() for use in uses))
+    served = [(f"{e['feeder']}_{e['connection']}", e["safe"]) for own in items.values() for e in own]
+
+    def worst(ranges):
+        uses = ({name: own[way] for name, own in ranges.items()} for way in (0, 1))
+        return np.max([circuit.excess(use) for use in uses], axis=0)
+
+    if all(is_safe for _, is_safe in served):
+        return float(worst(ranges_kw).max())
+    base = worst(ranges_kw | {name: (0, 0) for name, _ in served})
+    return float((worst(ranges_kw) - np.maximum(base, 0)).max())
