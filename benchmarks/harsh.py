@@ -15,18 +15,26 @@ CASES = 200_000
 # Away from the seeds that the tests use.
 _FIRST_SEED = 1_000_000
 _BATCH = 500
+# Odd, since the model goes by the parity of the seed.
+_REQUEST_EVERY = 9
 _HEADER = ["Answer", "Cases", "Past a tolerance", "Worst, in tolerances", "Bounds below the worst"]
 
 
 def batch(first):
-    return [trial for seed in range(first, first + _BATCH) for trial in trials(seed)]
+    found, requested = [], []
+    for seed in range(first, first + _BATCH):
+        found += (own := list(trials(seed)))
+        if seed % _REQUEST_EVERY == 0 and not all(t.proved or t.base_is_broken for t in own):
+            requested += trials(seed, must_prove=True)
+    return found, requested
 
 
-def rows(found):
+def rows(found, requested):
     for name, chosen in {
         "Proved": [trial for trial in found if trial.proved],
         "Safe by the search": [t for t in found if not t.proved and not t.base_is_broken],
         "Base case broken": [trial for trial in found if trial.base_is_broken],
+        "Again, with `safety: proved`": requested,
     }.items():
         excess, below = [t.excess for t in chosen], sum(t.bound_shortfall > 0 for t in chosen)
         yield (
@@ -39,16 +47,18 @@ def rows(found):
 
 
 def main(count):
-    found = []
+    found, requested = [], []
     warm_up()
     with Pool() as pool:
-        for some in pool.imap(batch, range(_FIRST_SEED, _FIRST_SEED + count, _BATCH)):
-            found += some
-            print(*(t for t in some if t.excess > 1 or t.bound_shortfall > 0), sep="\n")
-            publish("reference/benchmarks.md", harsh=table(_HEADER, rows(found)))
+        for some, again in pool.imap(batch, range(_FIRST_SEED, _FIRST_SEED + count, _BATCH)):
+            found, requested = found + some, requested + again
+            print(*(t for t in some + again if t.excess > 1 or t.bound_shortfall > 0), sep="\n")
+            publish("reference/benchmarks.md", harsh=table(_HEADER, rows(found, requested)))
             if len(found) >= count:
                 break
-    return any((t.proved and t.excess > 1) or t.bound_shortfall > 0 for t in found)
+    return not all(t.proved for t in requested) or any(
+        (t.proved and t.excess > 1) or t.bound_shortfall > 0 for t in found + requested
+    )
 
 
 if __name__ == "__main__":

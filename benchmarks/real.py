@@ -66,8 +66,10 @@ def measure(name, bounded, feeder, interval, released):
     tasks = [computing(*case, policy=policy) for policy in POLICIES]
     # OpenDSS's own defaults, where the tests ask it for many more digits.
     circuit = Circuit(feeder, interval, tolerance=1e-4, iterations_max=15)
-    *times_s, bisection_s = median_seconds(*tasks, lambda: common_limits_kw(circuit), budget_s=0.5)
+    *times_s, bisection_s = median_seconds(*tasks, lambda: common_limits_kw(circuit), budget_s=1.0)
     equal, fair, _ = tasks
+    # The release knows three-phase sources only.
+    is_comparable = bounded == "yes" and "phases" not in feeder["source"]
     row = {
         "name": name,
         "bounded": bounded,
@@ -78,7 +80,7 @@ def measure(name, bounded, feeder, interval, released):
         "of_solver": total_kw(fair) / total_kw(computing(*case, engine="lp", policy=POLICIES[1])),
         "when_proved": total_kw(computing(*case, policy="equal", safety="proved"))
         / total_kw(equal),
-        "of_released": total_kw(equal) / released(*case, "equal")() if bounded == "yes" else None,
+        "of_released": total_kw(equal) / released(*case, "equal")() if is_comparable else None,
     }
     print(row, flush=True)
     return row

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
+from gridlace.engines.dispatch import Calculator
 from gridlace.engines.lace.rows import build_rows
-from gridlace.engines.limits import HIGH_VOLTAGE
+from gridlace.engines.limits import HIGH_VOLTAGE, extremes
+from gridlace.engines.safety.polar.splitting import Splitter
 from gridlace.engines.safety.worst_case import WorstCase
 from gridlace.network.documents.feeder import Feeder
+from gridlace.network.documents.fields import Calculation
 from gridlace.network.documents.state import Interval
 from gridlace.network.grid import base_box
 from gridlace.network.power_flow import NO_SWEEP, largest_drop, voltage_drop
@@ -71,6 +74,42 @@ def test_bounds_cover_any_box_and_any_goal():
             assert bound_shortfall(rows.limits, true, worst.bounds) <= 0, seed
 
 
+def test_halved_sums_bound_every_kind_of_limit():
+    """Goals just under the true worst drive the halving on, and none may be met."""
+    gains = []
+    for seed in range(100):
+        feeder, interval = (harsh_case if seed % 2 else wired_case)(seed)
+        rng = np.random.default_rng(seed)
+        rows = build_rows(Feeder.model_validate(feeder))
+        base = base_box(rows.grid, Interval(**interval))
+        box = base.widened(rng.uniform(0, 30 / len(base.low), (2, len(base.low) - 1)))
+        true = enumerated_worst(rows, box, rng)
+        if feeder["model"] == "unbalanced" and not feeder.get("earths") and true.max() < np.inf:
+            splitter = Splitter(rows.grid.feeder, base)
+            tops = extremes(rows.limits, true, np.isfinite(true))
+            whole = splitter.tops(box, np.full(len(tops), np.inf))
+            for kind in np.flatnonzero(np.isfinite(tops) & np.isfinite(whole)):
+                goals = np.where(np.arange(len(tops)) == kind, tops - 1e-5, np.inf)
+                halved = splitter.tops(box, goals)
+                assert (halved >= tops - 1e-6).all(), seed
+                gains.append((whole[kind] - halved[kind]) / (whole[kind] - tops[kind] + 1e-6))
+    assert len(gains) > 50
+    assert np.median(gains) > 0.3
+
+
+def test_what_a_lease_holds_back_is_still_proved():
+    feeder, interval = reactive_feeder(1, connections=12)
+    calculator = Calculator(Feeder.model_validate(feeder))
+    given = Interval(**interval), Calculation(policy="equal", safety="proved")
+    free = calculator.compute(*given)
+    held_w = [
+        [3 * w if at < 4 else 0 for at, w in enumerate(e)] for e in (free.import_w, free.export_w)
+    ]
+    leased = calculator.compute(*given, held_w=held_w)
+    assert sum(leased.export_w) < sum(free.export_w)
+    assert leased.summary.certificate.proved
+
+
 def test_proved_safety_shrinks_until_it_is_proved():
     shrunk = 0
     for seed in range(110):
@@ -91,7 +130,7 @@ def test_a_street_behind_a_reactance_is_proved_on_request(engine):
         compute(feeder, interval, engine=engine, policy="equal", safety=s) for s in ("ac", "proved")
     )
     assert (usual["certificate"]["proved"], proved["certificate"]["proved"]) == (False, True)
-    assert proved["export_total_kw"] > 0.6 * usual["export_total_kw"]
+    assert proved["export_total_kw"] > 0.9 * usual["export_total_kw"]
     assert assert_safe(feeder, interval, usual["envelopes"], 200) > -50
 
 

@@ -69,14 +69,27 @@ class Joint(Original):
             beyond_pu += [*(pu - feeder["voltage_max_pu"]), *(feeder["voltage_min_pu"] - pu)]
         names = map(str.lower, dss.PDElements.AllNames())
         share = dict(zip(names, np.array(dss.PDElements.AllPctNorm()) / 100, strict=True))
-        # OpenDSS measures a transformer against 110 % of its nameplate.
         shares = [
-            1.1 * share[name] if name.startswith("transformer.") else share[f"line.{name}"]
+            self._winding_share(name, share[name])
+            if name.startswith("transformer.")
+            else share.get(name, share.get(f"line.{name}"))
             for found in self._feeders
             for line in found.feeder["lines"]
             for name in line["id"].split(" + ")
+            if "ampacity_a" in line
         ]
         return np.array(beyond_pu), np.array(shares) - 1
+
+    def _winding_share(self, name, normal_share):
+        """Of the nameplate. OpenDSS's own is of 110 %, in the lines into the first winding."""
+        dss = self.dss
+        dss.Transformers.Name(name.removeprefix("transformer."))
+        dss.Transformers.Wdg(1)
+        if dss.CktElement.NumPhases() == 1 or not dss.Transformers.IsDelta():
+            return 1.1 * normal_share
+        dss.Transformers.Wdg(2)
+        rated_a = dss.Transformers.kVA() / dss.Transformers.kV() / 3**0.5
+        return max(normal_share, max(dss.CktElement.CurrentsMagAng()[8:14:2]) / rated_a)
 
     def excess(self, envelopes, mixes=12):
         """Over all importing, all exporting, each phase against the others, and random mixes."""

@@ -134,7 +134,9 @@ def excess(feeders, loads_kw, items):
     refer("mv", "grid")
     whole = _feeder(LV_V, 1_000, [], connections) | {"basis": "flexible", "lines": lines}
     circuit = Circuit(whole | {"source": {"node": "grid", "rating_kva": 1_000}}, {"loads": loads})
-    served = [(f"{e['feeder']}_{e['connection']}", e["safe"]) for own in items.values() for e in own]
+    served = [
+        (f"{e['feeder']}_{e['connection']}", e["safe"]) for own in items.values() for e in own
+    ]
 
     def worst(ranges):
         uses = ({name: own[way] for name, own in ranges.items()} for way in (0, 1))
