@@ -205,6 +205,13 @@ def _narrow(
         for kind in range(2):
             rate = times(per_kw, causes[node, kind, 3]) + times(per_kvar, causes[node, kind, 4])
             branch += summed_times(causes[node, kind, 0], rate)
+        # Secants forget that a branch can shed no more than all its losses.
+        largest = (largest_square(kw[node]) + largest_square(kvar[node])) / volts[node].real
+        lost = complex(0, largest) - squared(flow[1, node]) * ONE
+        power = flow[0, node] * flow[1, node].conjugate()
+        sent_kw = kw[node] - power.real * ONE + scaled(z.real, lost)
+        sent_kvar = kvar[node] - power.imag * ONE + scaled(z.imag, lost)
+        branch = common(branch, times(per_kw, sent_kw) + times(per_kvar, sent_kvar))
         through += scaled(squared(z), ONE)
         per_kw = work[node, 3] = per_kw + scaled(2 * z.real, ONE) + times(through, work[node, 0])
         per_kvar = work[node, 4] = (
