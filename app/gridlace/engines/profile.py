@@ -28,12 +28,6 @@ _LOADING_NEAR = 0.8
 _FEW_PORTS = 150
 
 
-def base_voltages_pu(feeder: Feeder, interval: Interval) -> dict[Place, float] | None:
-    """Every phase-to-neutral voltage with no envelope used; None if there is no solution."""
-    grid = build_rows(feeder).grid
-    return _middle_voltages_pu(grid, base_box(grid, interval))
-
-
 def _middle_voltages_pu(grid: Grid, box: Box) -> dict[Place, float] | None:
     use, flow = (box.low + box.high) / 2, new_flow(grid.circuit)
     if not solve(grid.circuit, use, box.reactive_kvar, flow):

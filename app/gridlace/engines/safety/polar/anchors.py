@@ -1,4 +1,4 @@
-"""Bounds the voltage at a few nodes by its exact slopes: (10) of docs/explanation/networks.md.
+"""Bounds the voltage at a few nodes by its exact slopes: (10) of docs/explanation/proof.md.
 
 Intervals forget that a heavy load's effects on the three phases largely cancel. Started afresh from
 each anchor, they only ever cross a short part of the way.

@@ -1,5 +1,5 @@
 """Bounds every limit of an unbalanced network at once, by interval arithmetic on its powers,
-voltages and angles: (9) of docs/explanation/networks.md.
+voltages and angles: (9) of docs/explanation/proof.md.
 """
 
 import cmath
