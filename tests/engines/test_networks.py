@@ -13,6 +13,7 @@ from gridlace.engines.safety.polar import anchors
 from gridlace.network.documents.fields import Calculation
 from tests.oracles.feeders import START, balanced_feeder
 from tests.oracles.networks import JointUses, NetworkCircuit, random_network
+from tests.support.computing import compute, feeder_of, interval_of, line
 from tests.support.networks import POLICIES, compiled, compute_together, enumerated_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::gridlace.GridlaceWarning")
@@ -244,3 +245,22 @@ def test_a_member_is_never_computed_alone():
     feeder, interval = two_streets()["east"]
     with pytest.raises(gridlace.GridlaceError, match="part of a network"):
         gridlace.compute(feeder, {"intervals": [interval]})
+
+
+def test_neighbours_that_share_only_a_reactance_cost_little_export():
+    """The far voltage peaks with the others idle, well inside their envelopes."""
+    lines = [line("0", "bus", 0.001, 0.02), line("bus", "side", 0.005, 0.01)]
+    ends = [
+        line("bus", "far", 0.5, 0.3),
+        *(line("side", f"n{at}", 0.02, at / 40) for at in range(4)),
+    ]
+    nodes = {each["to_node"]: each["to_node"] for each in ends}
+    feeder = feeder_of(lines + ends, nodes, voltage_min_pu=0.85, voltage_max_pu=1.05)
+    feeder["source"]["rating_kva"] = 1000
+    for each in feeder["connections"]:
+        each["weight"] = 1 if each["id"] == "far" else 6
+    interval = interval_of(feeder)
+    member = feeder | {"shunts": [{"node": "bus", "b_s": 1e-9}]}, {"intervals": [interval]}
+    (joint,) = gridlace.compute_network({"a": member}, policy="equal")["a"]
+    searched_kw = compute(feeder, interval, policy="equal")["export_total_kw"]
+    assert 0.97 < joint.export_total_kw / searched_kw <= 1

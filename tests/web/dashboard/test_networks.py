@@ -104,3 +104,16 @@ def test_a_240_volt_connection_is_shown_in_its_own_volts(service, visitor):
     visitor.press("Add a connection")
     options = page.locator("select[name=phases] option")
     expect(options).to_have_text(["A", "B", "AB", "A\N{EN DASH}B"])
+
+
+def test_figures_of_another_time_are_dimmed_until_the_new_ones_come(service, visitor):
+    village(service, "east")
+    issue(service, "east", "a")
+    page, waiting = visitor.open("feeder", feeder="east"), []
+    expect(page.locator(".tiles")).to_contain_text("Import released")
+    page.route("**/feeders/east/timeline*", lambda route: waiting.append(route))
+    visitor.open("feeder", feeder="east", at="2001-01-01T00:00:00Z")
+    expect(page.locator(".pending")).to_have_css("opacity", "0.5")
+    page.unroute("**/feeders/east/timeline*")
+    expect(page.locator(".pending")).to_have_count(0)
+    expect(page.locator(".tiles")).to_be_hidden()

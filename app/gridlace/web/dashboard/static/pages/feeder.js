@@ -34,7 +34,7 @@ export function feederPage({ params }) {
   const [customers, below] = [new CustomerTable(), new DownstreamTable()];
   const [key, inNetwork] = [new Region(), new Region("div", { class: "stack" })];
   const [trees, networks, views] = [new Memo(), new Memo(), new Memo(8)];
-  let view = null;
+  let [view, shownAt] = [null, params.at];
   const finder = nodeFinder(() => view.nodes, select);
   const marginNote = h(
     "p",
@@ -50,6 +50,9 @@ export function feederPage({ params }) {
   );
 
   async function refresh(options) {
+    // A network's first profile takes seconds, and the old figures must not pass for the new time's.
+    const { at } = route().params;
+    element.classList.toggle("pending", at !== shownAt);
     const data = await frame.load(options);
     const { feeder, period, time } = data;
     const nodes = await trees.get(feeder.version, () => buildTree(feeder));
@@ -87,6 +90,8 @@ export function feederPage({ params }) {
     noVoltages.show(view.lack, () => view.lack && empty(view.lack));
     below.show(feeder, members);
     customers.show(feeder, view.envelopes);
+    shownAt = at;
+    element.classList.remove("pending");
   }
 
   const powerCard = card("Power at the source", null, power.element);
@@ -96,21 +101,18 @@ export function feederPage({ params }) {
     powerCard,
     card("Worst-case voltage", null, voltages.element, noVoltages.element),
   );
-  return {
-    title: frame.id,
-    element: h(
-      "div",
-      {},
-      frame.elements,
-      inNetwork.element,
-      tiles.element,
-      diagramCard,
-      charts,
-      below.element,
-      customers.element,
-    ),
-    refresh,
-  };
+  const element = h(
+    "div",
+    {},
+    frame.elements,
+    inNetwork.element,
+    tiles.element,
+    diagramCard,
+    charts,
+    below.element,
+    customers.element,
+  );
+  return { title: frame.id, element, refresh };
 }
 
 /** By id, parents first; none for a feeder that stands alone. */
