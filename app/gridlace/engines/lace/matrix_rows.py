@@ -108,10 +108,11 @@ def greedy(
             _add(spare_voltage, matrix[best], -granted_kw[best])
             fresh[:] = False
             # The row that stopped each before spares most of them a look at all the rows.
-            for envelope, row in enumerate(stopper):
-                if solo_kw[envelope] > 0 and matrix[envelope, row] > 0:
+            for envelope in range(len(stopper)):
+                charge = matrix[envelope, stopper[envelope]] if solo_kw[envelope] > 0 else 0.0
+                if charge > 0:
                     solo_kw[envelope] = min(
-                        solo_kw[envelope], spare_voltage[row] / matrix[envelope, row]
+                        solo_kw[envelope], spare_voltage[stopper[envelope]] / charge
                     )
 
 

@@ -119,7 +119,7 @@ class WorstCase:
     def _first_bounds(self, box: Box, allowance: Floats) -> Floats:
         """The box is halved until each part has an enclosure; if that fails, they are infinite."""
         circuit, limits, parts = self._circuit, self._limits, [box]
-        bounds = np.full(len(allowance), -np.inf)
+        bounds: Floats = np.full(len(allowance), -np.inf)
         for _ in range(_PARTS_MAX):
             part = parts.pop()
             if (own := self._part_bounds(part, allowance)) is not None:
