@@ -59,7 +59,7 @@ def grow(assessor: Standard, floor: Certified, bound_kw: Floats, allocate: Alloc
                 break
             proposal = _correct(assessor, floor, bound_kw, allocate)
         try:
-            floor = shrink(assessor, floor, proposal.envelopes_kw)
+            floor = shrink(assessor, floor, proposal.envelopes_kw, is_solvable=True)
         except NoSafeAnswerError:
             if not passes_made:
                 raise

@@ -48,10 +48,13 @@ def safe_shares(assessor: Standard, floor: Worst, worst: Worst) -> Floats:
     return shares
 
 
-def shrink(assessor: Standard, floor: Certified, proposed_kw: Floats) -> Certified:
+def shrink(
+    assessor: Standard, floor: Certified, proposed_kw: Floats, *, is_solvable: bool = False
+) -> Certified:
     """The most of a proposal that is certified, and never less than `floor`.
 
-    `limited_by` names the limit that cut each envelope, unless all cuts are trims.
+    `limited_by` names the limit that cut each envelope, unless all cuts are trims. A proposal
+    that is not known to be solvable may be wild, and is refused if the cuts do not tame it.
     """
     limited_by: Ints = np.full(proposed_kw.shape, -1)
     extra_kw = np.maximum(proposed_kw - floor.envelopes_kw, 0)
@@ -76,8 +79,8 @@ def shrink(assessor: Standard, floor: Certified, proposed_kw: Floats) -> Certifi
         else:
             kept = _kept_shares(assessor, floor, envelopes_kw, worst, cut, limited_by)
         unsafe_kw, extra_kw = envelopes_kw, extra_kw * kept
-    if worst is None:
-        # Not even a sliver has a solution and a bound.
+    if worst is None and is_solvable:
+        # The floor is so near collapse that not even a sliver more has a bound.
         return floor._replace(limited_by=limited_by)
     raise NoSafeAnswerError("its answer could not be made safe")
 
