@@ -121,6 +121,14 @@ def test_a_feeder_with_no_state_costs_the_others_its_allowance(policy):
     assert kw(results["east"]) == pytest.approx([30 - 12 - 1, 30 - 6 + 1], abs=0.004)
 
 
+def test_a_missing_feeder_that_two_others_list_is_allowed_for_at_both_places():
+    network = two_streets()
+    del network["west"]
+    network["east"][0]["downstream"] = [network["mv"][0]["downstream"][1] | {"node": "bus"}]
+    results = compute_together(network)
+    assert kw(results["east"]) == pytest.approx([30 - 2 * 12 - 1, 30 - 2 * 6 + 1], abs=0.004)
+
+
 def test_a_state_with_no_solution_costs_the_others_no_more():
     network = two_streets()
     network["west"][0]["lines"][0]["r_ohm"] = 0.1

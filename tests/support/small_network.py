@@ -86,14 +86,21 @@ def by_moment(items):
             yield moment, found
 
 
+def _is_refused(item):
+    promise = item["safe"], item["import_kw"], item["export_kw"]
+    return promise == (False, 0, 0) and item["import_limited_by"]["kind"] == "failure"
+
+
 def excess(feeders, loads_kw, items):
     """How far the worst use passes any limit of the network below `mv`, in tolerances.
 
     `items` and `loads_kw` are of the feeders that serve envelopes. Any other draws its allowance,
-    unless it has assumed loads. All is referred to the low voltage, which ideal transformers allow,
-    and on one phase the worst uses are those of everybody in the same direction. Where an item owns
-    up to a broken base case, a limit counts from what it is with no envelope used.
+    unless it has assumed loads, and so does one whose state is refused as having no solution. All
+    is referred to the low voltage, which ideal transformers allow, and on one phase the worst uses
+    are those of everybody in the same direction. Where an item owns up to a broken base case, a
+    limit counts from what it is with no envelope used.
     """
+    items = {name: own for name, own in items.items() if not all(map(_is_refused, own))}
     lines, connections, loads, ranges_kw = [], [], {}, {}
 
     def add(name, node, p_kw=0, range_kw=(0, 0)):

@@ -62,22 +62,23 @@ class Operator:
     def exports_kw(self):
         return {each["feeder"]: each["export_kw"] for each in self.served(connection="near")}
 
-    def excess(self, items=None):
+    def excess(self, items=None, feeders=None):
         """The worst at any time. A feeder that stands alone is none of the network's business."""
-        listed = {e["feeder"] for each in self.feeders.values() for e in each.get("downstream", ())}
+        feeders = feeders or self.feeders
+        listed = {e["feeder"] for each in feeders.values() for e in each.get("downstream", ())}
         items = self.served() if items is None else items
         joined = [
             item
             for item in items
-            if item["feeder"] in listed | {"mv"} or self.feeders[item["feeder"]]["upstream"]
+            if item["feeder"] in listed | {"mv"} or feeders[item["feeder"]]["upstream"]
         ]
-        return max((self._excess(found) for _, found in by_moment(joined)), default=-1)
+        return max((self._excess(feeders, found) for _, found in by_moment(joined)), default=-1)
 
-    def _excess(self, found):
+    def _excess(self, feeders, found):
         loads_kw = {name: self._loads_kw[self.state_of(own[0])] for name, own in found.items()}
         limits = [(e["feeder"], e["import_kw"], e["export_kw"]) for o in found.values() for e in o]
-        if (key := json.dumps([self.feeders, loads_kw, limits])) not in self._judged:
-            self._judged[key] = small_network.excess(self.feeders, loads_kw, found)
+        if (key := json.dumps([feeders, loads_kw, limits])) not in self._judged:
+            self._judged[key] = small_network.excess(feeders, loads_kw, found)
         return self._judged[key]
 
     def is_full(self):
@@ -421,8 +422,7 @@ def test_all_that_is_served_is_safe_whatever_happens_in_whatever_order(operator,
         operator.put(**{name: chance.choice(variants[name])})
 
     def look():
-        seen.append(items := operator.served())
-        assert operator.excess(items) <= 1
+        seen.append((operator.served(), dict(operator.feeders)))
 
     def disturb():
         name = chance.choice(list(variants))
@@ -458,6 +458,8 @@ def test_all_that_is_served_is_safe_whatever_happens_in_whatever_order(operator,
     while service.sql("SELECT id FROM runs WHERE finished_at IS NULL"):
         work()
 
+    # Only now, since OpenDSS can crash when several threads use it in turn.
+    assert max(operator.excess(*each) for each in seen) <= 1
     found = defaultdict(dict)
     for item in operator.served():
         first = round(minute_of(item["start"]))
@@ -466,7 +468,7 @@ def test_all_that_is_served_is_safe_whatever_happens_in_whatever_order(operator,
     assert found == {name: own for name, own in due.items() if own}
     for (moment,) in service.sql("SELECT DISTINCT served_from FROM segments"):
         shown = operator.served(as_of=moment.isoformat())
-        assert _limits(shown) in map(_limits, [[], *seen])
+        assert _limits(shown) in [[], *(_limits(items) for items, _ in seen)]
 
 
 def _limits(items):

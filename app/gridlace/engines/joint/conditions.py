@@ -94,9 +94,9 @@ class Assembler:
                 box.low[-1], box.high[-1] = own.low[-1], own.high[-1]
             if part and part.margins is not None:
                 self._add_margins(at, part.margins, margins, box)
-        known = {self._members[at].id for at in np.flatnonzero(is_known).tolist()}
-        for name, link in grid.links.items():
-            if is_known[link.above] and name not in known:
+        known = {self._members[at].inlet for at in np.flatnonzero(is_known).tolist()}
+        for ends, link in grid.links.items():
+            if is_known[link.above] and ends not in known:
                 entries, allowance = list(link.entries.values()), link.document.allowance
                 box.low[entries] = -allowance.export_kw / len(entries)
                 box.high[entries] = allowance.import_kw / len(entries)
@@ -112,7 +112,7 @@ class Assembler:
             raise ValueError("the margins are not one number for each limit")
         given = np.clip(given, 0, scale)
         np.maximum.at(margins, joint, (given / scale)[own])
-        link = self._rows.grid.links.get(self._members[at].id)
+        link = self._rows.grid.links.get(self._members[at].inlet)
         for limit, phase, side in heads if link else ():
             assert link is not None
             entry = link.entries[phase]

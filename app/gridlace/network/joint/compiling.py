@@ -11,7 +11,7 @@ import numpy as np
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.grid import Probe
 from gridlace.network.joint.flow import Strands
-from gridlace.network.joint.members import Layout, Link, Member, lay_out
+from gridlace.network.joint.members import Ends, Layout, Link, Member, lay_out
 from gridlace.network.joint.nodes import Bundle, Node, Pattern
 from gridlace.network.kernels import Flags, Floats, Ints, Phasors
 
@@ -24,7 +24,7 @@ _Key = TypeVar("_Key")
 @dataclass(frozen=True)
 class JointGrid:
     members: list[Member]
-    links: dict[str, Link]
+    links: dict[Ends, Link]
     is_unbalanced: bool
     strands: Strands
     probes: list[Probe]

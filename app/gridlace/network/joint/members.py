@@ -17,6 +17,9 @@ from gridlace.network.kernels import Phasors
 # A source's no-load voltage outside this, in its feeder's per unit, is a slip in the ratio.
 _PLAUSIBLE_PU = 0.5, 1.5
 
+# The ids of the feeders above and below a transformer.
+Ends = tuple[str | None, str]
+
 
 class Member(NamedTuple):
     id: str
@@ -28,6 +31,10 @@ class Member(NamedTuple):
     entries: slice
     # The position of its second source node; the nodes of its topology follow.
     first_node: int
+
+    @property
+    def inlet(self) -> Ends:
+        return self.roster.feeder.upstream, self.id
 
 
 class Link(NamedTuple):
@@ -58,7 +65,8 @@ class CurrentWatch(NamedTuple):
 @dataclass
 class Layout:
     members: list[Member] = field(default_factory=list)
-    links: dict[str, Link] = field(default_factory=dict)
+    # A feeder that two others list may be at either place, so each listing is a link.
+    links: dict[Ends, Link] = field(default_factory=dict)
     nodes: list[Node] = field(default_factory=list)
     # The connections, feeder by feeder, and then the links'.
     entries: list[tuple[Node, Bundle]] = field(default_factory=list)
@@ -70,16 +78,16 @@ class Layout:
 
 def lay_out(feeders: Mapping[str, Feeder]) -> Layout:
     """The feeders are one network's, parents first."""
-    layout, inlets = Layout(), dict[str, tuple[int, Node, Downstream, Turns]]()
+    layout, inlets = Layout(), dict[Ends, tuple[int, Node, Downstream, Turns]]()
     for position, (name, feeder) in enumerate(feeders.items()):
-        above, node, _, turns = inlets.get(name, (-1, None, None, None))
+        above, node, _, turns = inlets.get((feeder.upstream, name), (-1, None, None, None))
         placer = _Placer(layout, name, feeder, node, turns)
         layout.members.append(placer.place(position, above))
         for link in sorted(feeder.downstream, key=lambda each: each.feeder):
-            inlets[link.feeder] = position, *placer.inlet(link, feeders.get(link.feeder))
-    for name, (above, node, link, turns) in inlets.items():
+            inlets[name, link.feeder] = position, *placer.inlet(link, feeders.get(link.feeder))
+    for ends, (above, node, link, turns) in inlets.items():
         entries = {phase: len(layout.entries) + at for at, phase in enumerate(turns)}
-        layout.links[name] = Link(above, link, entries)
+        layout.links[ends] = Link(above, link, entries)
         layout.entries += [(node, ((node.pattern(row), 1.0),)) for row in turns.values()]
     return layout
 
