@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from tests.faults.checker import CELL_MINUTES, cells_of
 from tests.support import small_network
-from tests.support.documents import at
+from tests.support.documents import at, minute_of
 from tests.support.harness import eventually
 from tests.support.small_network import STREETS, by_moment, loaded, street
 
@@ -53,6 +53,13 @@ class JointHistory:
             yield "unsafe together", found
 
 
+def _from(minute, item):
+    """Before the minute that was asked for, a page has some feeders' items and not the others'."""
+    early_s = round(60 * (minute - minute_of(item["start"])))
+    cut = {"start": at(minute), "duration_s": item["duration_s"] - early_s}
+    return item | cut if early_s > 0 else item
+
+
 class JointNetwork:
     """Its operator and a reader, each of which is a chore of the traffic."""
 
@@ -76,7 +83,7 @@ class JointNetwork:
         """`mark` is "doom" or "hold". Returns its load, by which the mark is known, and its run."""
         with self._operating:
             serial = next(self._traffic.serials)
-            load_kw = self._chance.randint(-8, 8) + serial / 1e6
+            load_kw = small_network.any_load_kw(self._chance) + serial / 1e6
             if mark:
                 (self._traffic.deployment.folder / f"{mark}-{load_kw}").touch()
             # Time moves on, so that later states cannot paper over all that a fault has done.
@@ -95,11 +102,11 @@ class JointNetwork:
             return load_kw, run
 
     def poll(self, from_minute=None):
-        since = at(self._minute if from_minute is None else from_minute)
-        query = {"aggregator": "joint", "from": since, "limit": 50_000}
+        first = self._minute if from_minute is None else from_minute
+        query = {"aggregator": "joint", "from": at(first), "limit": 50_000}
         page = self._traffic.ask("GET", "/envelopes", params=query)
         assert page["next"] is None
-        self.history.polls.append([each for each in page["items"] if each["run"]])
+        self.history.polls.append([_from(first, each) for each in page["items"] if each["run"]])
 
     def settle(self):
         def has_ended():

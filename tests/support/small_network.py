@@ -70,6 +70,11 @@ def loaded(*spans, load_kw=3, **fields):
     return state(*spans, load_kw=load_kw, connections=["load"], **fields)
 
 
+def any_load_kw(chance):
+    """A street of 2 ohms collapses near 6 kW, where no judge could say which side it is on."""
+    return chance.choice((*range(-8, 6), 8))
+
+
 def by_moment(items):
     """For each time in which nothing changes: its start, and the items in force by feeder."""
     spans = [

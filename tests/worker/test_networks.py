@@ -406,7 +406,7 @@ def test_all_that_is_served_is_safe_whatever_happens_in_whatever_order(operator,
     def post_state(name):
         first, step = 5 * chance.randrange(6), chance.choice((5, 10, 15))
         spans = [(first, first + step), (first + step, first + 2 * step)]
-        run = operator.post(name, *spans, load_kw=chance.uniform(-8, 8))
+        run = operator.post(name, *spans, load_kw=small_network.any_load_kw(chance))
         due[name] |= dict.fromkeys(range(first, first + 2 * step, 5), run["state"])
 
     def withdraw(name):
