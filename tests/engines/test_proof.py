@@ -5,8 +5,9 @@ import pytest
 
 from gridlace.engines.dispatch import Calculator
 from gridlace.engines.lace.rows import build_rows
-from gridlace.engines.limits import HIGH_VOLTAGE, extremes
+from gridlace.engines.limits import HEAD, HIGH_VOLTAGE, extremes
 from gridlace.engines.safety.polar.splitting import Splitter
+from gridlace.engines.safety.tree_bounds import at_corners, tree_bounds
 from gridlace.engines.safety.worst_case import WorstCase
 from gridlace.network.documents.feeder import Feeder
 from gridlace.network.documents.fields import Calculation
@@ -72,6 +73,22 @@ def test_bounds_cover_any_box_and_any_goal():
         if np.isfinite(true).all():
             worst = WorstCase(rows.grid, rows.limits).certify(box, goals, goals, insist=True)
             assert bound_shortfall(rows.limits, true, worst.bounds) <= 0, seed
+
+
+def test_a_rating_is_bounded_sharply_though_its_kw_and_kvar_peak_apart():
+    """The far house loses most on its lines when it exports, which is when the source is idle."""
+    lines = [line("0", "1", 0.004, 0.016), line("1", "2", 0.5, 0.5)]
+    feeder = feeder_of(lines, {"a": "1", "b": "2"})
+    loads = {"a": {"p_kw": 0, "q_kvar": 10}, "b": {"p_kw": 0}}
+    rows = build_rows(Feeder.model_validate(feeder))
+    box = base_box(rows.grid, Interval(**interval_of(feeder) | {"loads": loads}))
+    box = box.widened(np.array([[30.0, 1.0], [0.0, 10.0]]))
+    values = np.zeros(len(rows.limits.kind))
+    circuit, flows = rows.grid.circuit, np.ones((2, 2, len(rows.grid.circuit.parent)), complex)
+    assert at_corners(circuit, rows.limits, box, flows, values, values.astype(complex))
+    true, is_head = enumerated_worst(rows, box, np.random.default_rng(1)), rows.limits.kind == HEAD
+    bounds = tree_bounds(circuit, box, flows)
+    assert bounds[is_head].max() == pytest.approx(true[is_head].max(), rel=1e-4)
 
 
 def test_halved_sums_bound_every_kind_of_limit():

@@ -19,7 +19,7 @@ from gridlace.engines.safety.intervals import (
     times,
 )
 from gridlace.network.grid import Box
-from gridlace.network.kernels import Floats, Phasors, kernel, nested_kernel
+from gridlace.network.kernels import Floats, Phasors, inner_kernel, kernel, nested_kernel
 from gridlace.network.power_flow import Circuit, Flow, magnitude, solve, squared
 
 # The enclosure is checked, and then narrowed, so this only decides how soon one is found.
@@ -120,6 +120,14 @@ def _enclose_shunts(
     return True
 
 
+@inner_kernel
+def _one_way(kw: complex, importing: bool) -> complex:
+    """The part of an interval on one side of zero."""
+    if importing:
+        return complex(max(kw.real, 0.0), max(kw.imag, 0.0))
+    return complex(min(kw.real, 0.0), min(kw.imag, 0.0))
+
+
 @nested_kernel
 def _narrow(
     circuit: Circuit,
@@ -136,8 +144,8 @@ def _narrow(
 
     Two kinds of cause move it: uses, and the rest, such as the losses that a change of voltage
     adds. Each has an amount, and a range of the kW and kvar that one unit brings to a node. Fills
-    in `ends`: the least squared voltage with the node's own subtree high, and low; and the least kW
-    between.
+    in `ends`: the least squared voltage with the node's own subtree high, and low; the least kW
+    between; and the largest squared kVA among the uses that import there, and that export.
     """
     parent, nodes, (volts, kw, kvar) = (
         circuit.parent,
@@ -173,6 +181,8 @@ def _narrow(
             complex(at_corner * inverse.real - 1, at_corner * inverse.imag - 1),
         )
         moved_kw, moved_kvar = scaled(power.real, ONE), scaled(power.imag, ONE)
+        kw_sum = moved_kw + _one_way(kw[node], loaded)
+        kvar_sum, squared_kva = moved_kvar + kvar[node], squared(power)
         for kind in range(2):
             amount, unit_kw, unit_kvar = (
                 causes[node, kind, 0],
@@ -183,6 +193,8 @@ def _narrow(
                 moved_kw + summed_times(amount, unit_kw),
                 moved_kvar + summed_times(amount, unit_kvar),
             )
+            rate = times(kw_sum, unit_kw) + times(kvar_sum, unit_kvar)
+            squared_kva += summed_times(amount, rate).imag
             rate = times(by_kw, unit_kw) + times(by_kvar, unit_kvar)
             unit_kw, unit_kvar = unit_kw + scaled(z.real, rate), unit_kvar + scaled(z.imag, rate)
             causes[node, kind, 3], causes[node, kind, 4] = unit_kw, unit_kvar
@@ -196,6 +208,7 @@ def _narrow(
                 causes[above, kind, 1] = hull(causes[above, kind, 1], unit_kw)
                 causes[above, kind, 2] = hull(causes[above, kind, 2], unit_kvar)
         kw[node], kvar[node] = common(kw[node], moved_kw), common(kvar[node], moved_kvar)
+        ends[3 if loaded else 4, node] = squared_kva
     # Columns 3 to 6: the fall per kW and per kvar at the node, and the fall from below and above.
     for node in range(1, nodes):
         z, above = circuit.line_impedance[node], parent[node]
@@ -247,7 +260,7 @@ def shunted_bounds(
     loaded corner. Else both arrays are empty.
     """
     nodes = len(circuit.parent)
-    bounds, own_kw, ends = np.full(4 * nodes, np.inf), np.zeros(nodes), np.zeros((3, nodes))
+    bounds, own_kw, ends = np.full(4 * nodes, np.inf), np.zeros(nodes), np.zeros((5, nodes))
     lossless, state = np.zeros((2, nodes), np.complex128), np.empty((3, nodes), np.complex128)
     for entry, node in enumerate(circuit.tap_port):
         lossless[0, node] += complex(box.low[entry], box.high[entry])
@@ -265,8 +278,11 @@ def shunted_bounds(
         volts, kw, kvar = state[0, node], state[1, node], largest_square(state[2, node])
         bounds[node], bounds[2 * nodes + node] = -math.sqrt(volts.real), math.sqrt(volts.imag)
         lowest = 1.0 if node < _HEAD_NODES else volts.real
-        bounds[nodes + node] = math.sqrt((max(kw.imag, 0.0) ** 2 + kvar) / lowest)
-        bounds[3 * nodes + node] = math.sqrt((min(kw.real, 0.0) ** 2 + kvar) / lowest)
+        for side in range(2):
+            apart = largest_square(_one_way(kw, side == 0)) + kvar
+            # A use that goes the other way still counts here, by its kvar.
+            together = max(ends[3 + side, node], kvar)
+            bounds[(2 * side + 1) * nodes + node] = math.sqrt(min(apart, together) / lowest)
         if node >= _HEAD_NODES and ends[0, node] > 0:
             exporting = (min(kw.real, 0.0) ** 2 + kvar) / ends[1, node]
             importing = (min(kw.real + ends[2, node], 0.0) ** 2 + kvar) / ends[0, node]
