@@ -15,4 +15,4 @@ PARTS = {"simbench": simbench_networks.main, "opendss": opendss_networks.main, "
 if __name__ == "__main__":
     warnings.simplefilter("ignore", GridlaceWarning)
     warm_up()
-    sys.exit(PARTS[sys.argv[1]](*sys.argv[2:]))
+    sys.exit(bool(PARTS[sys.argv[1]](*sys.argv[2:])))
