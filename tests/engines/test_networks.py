@@ -105,6 +105,12 @@ def test_no_bound_lies_below_the_enumerated_worst(model, anchored, monkeypatch):
     assert np.median([each.excess for each in trials]) > (-1 if model == "balanced" else -30)
 
 
+def test_exports_that_help_a_broken_voltage_together_do_not_worsen_it_in_a_mix():
+    trial = enumerated_trial(18_994, "balanced")
+    assert trial.is_broken
+    assert trial.excess <= 1
+
+
 def test_the_policy_holds_across_feeders_and_names_the_limit_above():
     results = compute_together(two_streets())
     assert kw(results["east"]) + kw(results["west"]) == pytest.approx([9, 11] * 3, abs=0.002)

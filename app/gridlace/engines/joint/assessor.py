@@ -153,6 +153,7 @@ class JointAssessor(Standard):
         """No bound is sharp enough to show that a limit gets no worse, so those are solved.
 
         Whatever worsens one at the base case is closed already. This catches the slopes that turn.
+        A balanced network's bounds are sharp enough to keep it within the contract's tolerance.
         """
         import_kw, export_kw = envelopes_kw
         if self._middle is None:
@@ -163,6 +164,8 @@ class JointAssessor(Standard):
                 return None
             gain = np.maximum(gain, self._read(solution).values - before)
         solved = np.minimum(self.base.values + gain, worst.values)
+        if not self.rows.grid.is_unbalanced:
+            solved = np.maximum(solved, worst.values - self._leeway)
         return worst._replace(values=np.where(self._is_broken, solved, worst.values))
 
     def _worsening(self, solution: Solution, limit: int) -> Flags:

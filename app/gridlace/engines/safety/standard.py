@@ -43,7 +43,8 @@ class Standard(ABC):
         self.margins = np.zeros_like(limits.scale) if margins is None else margins
         self.limits = limits = limits._replace(allowed=limits.allowed - self.margins)
         self.precision = _WORKING_TOLERANCE[limits.kind] * limits.scale
-        self._goals = limits.allowed + (_SAFE_TOLERANCE - _ROUNDING)[limits.kind] * limits.scale
+        self._leeway = (_SAFE_TOLERANCE - _ROUNDING)[limits.kind] * limits.scale
+        self._goals = limits.allowed + self._leeway
 
     def _adopt_base(self, base: Worst | None) -> None:
         if base is None:
