@@ -150,10 +150,10 @@ class JointAssessor(Standard):
         return Worst(values, phasors, values)
 
     def _with_broken_solved(self, worst: Worst, envelopes_kw: Floats) -> Worst | None:
-        """No bound is sharp enough to show that a limit gets no worse, so those are solved.
+        """No bound shows that a broken limit gets no worse at all, so those are solved.
 
         Whatever worsens one at the base case is closed already. This catches the slopes that turn.
-        A balanced network's bounds are sharp enough to keep it within the contract's tolerance.
+        A balanced network's bounds do show it to within the contract's tolerance, and must.
         """
         import_kw, export_kw = envelopes_kw
         if self._middle is None:
